@@ -45,6 +45,8 @@ class Situation:
     A tap or capacitor named here stays where it is."""
     readings: Floats | None = None
     """The last readings, NaN where not good, from which the network model is corrected."""
+    inputs: Mapping[str, Floats] = field(default_factory=dict)
+    """Devices' own inputs, such as a heat demand, by the name of the point."""
 
 
 @dataclass(frozen=True, slots=True)

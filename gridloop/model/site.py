@@ -1,7 +1,7 @@
 """Everything that the controller may know about a site before it runs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -117,3 +117,5 @@ class Outlook:
     outages: tuple[Outage, ...]
     """Those that were announced."""
     perfect: bool = False
+    inputs: Mapping[str, Series] = field(default_factory=dict)
+    """Forecasts of devices' own inputs, such as a heat demand, by the name of the point."""
