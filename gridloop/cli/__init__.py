@@ -1,9 +1,13 @@
 """The `gridloop` command. Each command imports what is heavy only when it runs."""
 
+import gc
 import logging
 import os
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from functools import wraps
+from importlib import import_module
+from typing import Annotated, Any
 
 import typer
 
@@ -25,9 +29,31 @@ _PANELS = {
     "Scenarios and inputs": (scenario.init, scenario.check, scenario.schema),
     "After a run": (results.report, results.export, studying.replay),
 }
+_WITHOUT_A_SCENARIO = (dispatch.dispatch, results.report, results.export)
+
+
+def _after_imports(command: Callable[..., None]) -> Callable[..., None]:
+    """Imports pandapower out of the collector's sight, which saves a quarter of the start-up.
+
+    Its 200,000 objects last as long as the process, yet would be searched many times over.
+    """
+
+    @wraps(command)
+    def run(**options: Any) -> None:
+        if "pandapower" not in sys.modules:
+            gc.disable()
+            import_module("gridloop.scenarios")
+            gc.freeze()
+            gc.enable()
+        command(**options)
+
+    return run
+
+
 for _panel, _commands in _PANELS.items():
     for _command in _commands:
-        app.command(rich_help_panel=_panel)(_command)
+        _light = _command in _WITHOUT_A_SCENARIO
+        app.command(rich_help_panel=_panel)(_command if _light else _after_imports(_command))
 app.add_typer(inspect.app, name="inspect", rich_help_panel="Scenarios and inputs")
 
 
