@@ -27,6 +27,7 @@ from gridloop.model.vehicles import Visits
 STATE_VERSION = 1
 #: A new vehicle, a lost device or a failed plan brings a new plan after this share of an interval.
 REPLAN_SHARE = 1 / 15
+#: On the wall clock a setpoint acts a little late, so needs are met this much earlier.
 LAG_TICKS = 2
 
 
@@ -78,10 +79,7 @@ class Controller:
         site, now_s = self.site, measured.time_s
         self.desk.take_commands(now_s)
         self._memory.update(site, measured)
-        self._guard.catch_up(measured, seconds)
-        # In an island, devices rightly leave their setpoints to hold the frequency.
-        obliged = self._connected and not self._dry_run
-        condition = self._health.assess(measured, self._guard.sent if obliged else None)
+        condition = self._assess(measured, seconds)
         fixed_kw = condition.fixed_kw | self.desk.fixed_kw()
         plugged = plugged_in(site, measured)
 
@@ -97,6 +95,15 @@ class Controller:
         dark = {"site": "The network is dark."} if self._modes.state in DARK else {}
         self.alarms.update(now_s, "blackout", dark)
         return self._guard.limit(wanted, measured, plugged, seconds)
+
+    def _assess(self, measured: Measurements, seconds: float) -> Condition:
+        guard = self._guard
+        guard.ramps.catch_up(guard.sent, measured, seconds)
+        # In an island, devices rightly leave their setpoints to hold the frequency.
+        obliged = guard.sent if self._connected and not self._dry_run else None
+        condition = self._health.assess(measured, obliged)
+        guard.ramps.wait_for(obliged, measured, seconds, given_up=condition.lost)
+        return condition
 
     def _change_mode(self, wanted: Floats, measured: Measurements, seconds: float) -> Floats:
         now_s, before = measured.time_s, self._modes.state
@@ -156,7 +163,7 @@ class Controller:
         self, measured: Measurements, plugged: Visits, condition: Condition, seconds: float
     ) -> Floats:
         site, course, writes = self.site, self._course, self.site.points.writes
-        if self._on_wall_clock:  # A setpoint acts a little late, so needs are met a little early.
+        if self._on_wall_clock:
             plugged = replace(plugged, departure_s=plugged.departure_s - LAG_TICKS * seconds)
         step = course.step_at(measured.time_s) if course else None
         if course is None or step is None:

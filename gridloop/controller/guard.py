@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from gridloop.controller.health import TOLERANCE
 from gridloop.controller.memory import Memory, is_forced_off
+from gridloop.controller.ramps import Ramps
 from gridloop.model.base import HOUR_S, Floats
 from gridloop.model.battery import Battery
 from gridloop.model.generators import Generator
-from gridloop.model.signals import Measurements, Quality
+from gridloop.model.signals import Measurements
 from gridloop.model.site import Site
 from gridloop.model.stations import accepted_kw
 from gridloop.model.switched import Switched
@@ -26,26 +26,10 @@ class Guard:
         self._site, self._memory = site, memory
         self._reads, self._writes = site.points.reads, site.points.writes
         self.sent: Floats = np.full(len(self._writes), np.nan)
+        self.ramps = Ramps(site)
         limits_kw = [(s.max_import_kw, s.max_export_kw) for s in site.stations]
-        self._station_kw = np.nan_to_num(np.array(limits_kw, dtype=float), nan=np.inf).reshape(
-            -1, 2
-        )
-        units: list[Generator | Battery] = [*site.generators, *site.batteries]
-        ramped = [unit.name for unit in units if unit.ramp_kw_per_min]
-        self._ramped = self._writes.of(ramped, "p_set_kw")
-        self._ramped_kw = self._reads.of(ramped, "p_kw")
-        self._unheard = np.zeros(len(ramped), dtype=np.bool_)
-
-    def catch_up(self, measured: Measurements, seconds: float) -> None:
-        """A device that was out of touch may have fallen safe, and ramps from where it is now."""
-        heard = measured.quality[self._ramped_kw] == Quality.GOOD
-        for row in np.flatnonzero(heard & self._unheard):
-            point = self._writes[column := self._ramped[row]]
-            p_kw = np.clip(measured.values[self._ramped_kw[row]], point.low, point.high)
-            slack_kw = TOLERANCE * (point.high - point.low) + point.ramp_per_s * seconds
-            if abs(p_kw - self.sent[column]) > slack_kw:
-                self.sent[column] = p_kw
-        self._unheard = ~heard
+        station_kw = np.array(limits_kw, dtype=float).reshape(-1, 2)
+        self._station_kw = np.nan_to_num(station_kw, nan=np.inf)
 
     def limit(
         self, wanted: Floats, measured: Measurements, plugged: Visits, seconds: float
@@ -81,15 +65,14 @@ class Guard:
         soc, ready = (measured.values[self._reads.at(battery.name, s)] for s in ("soc", "ready"))
         if math.isnan(soc) or ready == 0:
             return 0.0, 0.0
-        reach_kw = self._writes[self._writes.at(battery.name, "p_set_kw")].ramp_per_s * seconds
-        last_kw = self._last(battery.name, "p_set_kw", "p_kw", measured)
-        last_kw = 0.0 if math.isnan(last_kw) else last_kw
+        column = self._writes.at(battery.name, "p_set_kw")
+        reach_kw = self._writes[column].ramp_per_s * seconds * np.array([-1, 1])
+        last_kw = np.nan_to_num(self._last(battery.name, "p_set_kw", "p_kw", measured))
+        from_kw = self.ramps.behind_kw.get(column, last_kw)
+        ends_kw = np.clip(last_kw + reach_kw, *(from_kw + reach_kw))
         # The charge limits come last: they outrank the ramp.
-        low_kw, high_kw = battery.power_range_kw(soc, seconds / HOUR_S)
-        return (
-            min(max(last_kw - reach_kw, low_kw), high_kw),
-            min(max(last_kw + reach_kw, low_kw), high_kw),
-        )
+        low_kw, high_kw = np.clip(ends_kw, *battery.power_range_kw(soc, seconds / HOUR_S))
+        return low_kw, high_kw
 
     def _last(self, device: str, setpoint: str, reading: str, measured: Measurements) -> float:
         """What the device was last told, or before that what it was seen to do."""
@@ -112,7 +95,9 @@ class Guard:
             wanted_kw = max(wanted_kw, unit.min_kw)
         if not running and held_s < unit.min_down_s:
             wanted_kw = 0.0
-        return unit.output_after(min(max(last_kw, 0.0), unit.max_kw), wanted_kw, seconds)
+        p_kw = unit.output_after(min(max(last_kw, 0.0), unit.max_kw), wanted_kw, seconds)
+        from_kw = self.ramps.behind_kw.get(self._writes.at(unit.name, "p_set_kw"))
+        return p_kw if from_kw is None else unit.output_after(from_kw, p_kw, seconds)
 
     def _switched(self, device: Switched, wanted: float, measured: Measurements) -> float:
         memory, name = self._memory, device.name

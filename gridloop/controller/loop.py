@@ -1,7 +1,7 @@
 """The asyncio loop: read, decide, write, record."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +17,11 @@ from gridloop.model.signals import Measurements, Sample, Setpoints
 
 class Plant(Protocol):
     """All of a site's links as one, over all of its points."""
+
+    @property
+    def constants(self) -> Collection[str]:
+        """The readings that have no place on a wire, such as those that a map fixes."""
+        ...
 
     async def read(self) -> Sample: ...
 
@@ -42,7 +47,8 @@ async def control(
 ) -> bool:
     """Run until `end_s` or a stop, and leave the plant safe. Tells whether it reached the end."""
     site = controller.site
-    screen, plant_time = Screen(site), site.points.reads.index_of[PLANT_TIME.name]
+    screen = Screen(site, clock.tick_s, plant.constants)
+    plant_time = site.points.reads.index_of[PLANT_TIME.name]
     safe = site.points.writes.safe
     late_s = 0.0
 

@@ -45,6 +45,10 @@ class LinkGroup:
     def join(self, other: "LinkGroup") -> None:
         self._members += other._members
 
+    @property
+    def constants(self) -> list[str]:
+        return [name for member in self._members for name in member.route.constants()]
+
     def carries(self, point: Point) -> bool:
         return any(point.name in m.route.points.reads.index_of for m in self._members)
 

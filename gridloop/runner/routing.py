@@ -39,6 +39,11 @@ class Route:
             return f"{self.name} ({self.settings.host}:{self.settings.port})"
         return self.name
 
+    def constants(self) -> set[str]:
+        """The readings that have no place on the wire, such as those that a map fixes."""
+        listed = {row["name"] for row in adapters.signal_list(self.settings, self.points)}
+        return set(self.points.reads.names) - listed
+
     def with_settings(self, **changes: object) -> "Route":
         return replace(self, settings=self.settings.model_copy(update=changes))
 

@@ -66,3 +66,38 @@ def test_lost_readings_do_not_hide_a_frozen_one(small):
 
 def test_a_meters_offset_does_not_freeze_an_idle_battery(small):
     assert screened(small.site, *[{"battery.p_kw": -0.3}] * 100)[0] == {}
+
+
+def test_a_frozen_store_that_has_rested_is_tried_again_ever_less_often(small):
+    screen, p_kw, tried_at = Screen(small.site), 40.0, []
+    soc = small.site.points.reads.at("battery", "soc")
+    for number in range(24):
+        values = readings(small.site, {"battery.p_kw": p_kw, "grid.p_kw": 100 - p_kw})
+        now = screen.measurements(Sample(values, np.zeros(len(values))), 900.0 * number, -5.0)
+        p_kw = 40.0 * (now.quality[soc] == Quality.GOOD)
+        tried_at += [number] * bool(p_kw)
+    # Each trial takes a tick to fail, and is followed by a rest of 1, 2, 4 and 8 intervals.
+    assert tried_at == [0, 2, 5, 10, 19]
+
+
+def test_a_store_that_ignores_the_order_to_rest_is_not_tried_again(small):
+    assert screened(small.site, *[{"battery.p_kw": 40}] * 3)[0]["battery.soc"] == Quality.FROZEN
+
+
+def test_a_vehicle_whose_soc_stuck_is_tried_again(small):
+    cars = [vehicle(1, stay_s=9000 - 900 * n, p_kw=kw) for n, kw in enumerate([0, -11, 0])]
+    cars[1]["grid.p_kw"] = 111
+    assert screened(small.site, *cars[:2])[0]["depot.1.soc"] == Quality.FROZEN
+    assert screened(small.site, *cars)[0] == {}
+
+
+def test_power_that_swings_to_and_fro_need_not_move_the_soc(small):
+    swings = [{"battery.p_kw": kw, "grid.p_kw": 100 - kw} for kw in (2, -2)]
+    assert screened(small.site, *swings * 20)[0] == {}
+
+
+def test_a_clock_that_jumps_ahead_freezes_nothing(small):
+    screen, values = Screen(small.site, 1.0), readings(small.site, vehicle(1, p_kw=-11))
+    for time_s in (0.0, 3600.0):
+        now = screen.measurements(Sample(values, np.zeros(len(values))), time_s, -5.0)
+    assert not now.quality.any()

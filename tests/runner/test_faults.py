@@ -51,3 +51,11 @@ def test_a_tripped_device_is_reported_and_used_again_afterwards(tmp_path):
     assert [event[1:] for event in story(run, "trip")] == [("battery", False), ("battery", True)]
     power_kw = run.measurements("battery.p_kw").iloc[:, 0]
     assert power_kw.iloc[[4, 6, 11]].tolist() == pytest.approx([10, 0, 10], abs=0.1)
+
+
+def test_a_charger_whose_map_fixes_its_soc_and_countdown_is_not_frozen(tmp_path):
+    fixed = {"depot.*.soc": {"constant": 0.2}, "depot.*.stay_s": {"constant": 3600}}
+    path = write_small(tmp_path, {"links.modbus": {"map": fixed, "unmapped": "default"}})
+    run = gridloop.run(path, link="modbus", duration="2h", out=tmp_path / "run")
+    assert story(run, "reading") == []
+    assert run.measurements("depot.*.p_kw").iloc[-1].sum() < 0
