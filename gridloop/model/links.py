@@ -22,7 +22,18 @@ RegisterTable: TypeAlias = Literal["input", "holding", "coil", "discrete"]
 NumberType: TypeAlias = Literal["int16", "uint16", "int32", "uint32", "float32", "float64"]
 
 
-class WireSettings(Table):
+class _Settings(Table):
+    @property
+    def goes_by_place(self) -> bool:
+        """Whether a value is known only by its place among the link's points.
+
+        The two ends must then prove that they have the same list. A protocol that needs no such
+        proof says so.
+        """
+        return True
+
+
+class WireSettings(_Settings):
     host: Annotated[str, Field(min_length=1, max_length=253)] = "127.0.0.1"
     timeout_s: Duration = Field(default=1.0, alias="timeout")
     """For a connection or a reply."""
@@ -33,7 +44,7 @@ class WireSettings(Table):
     devices that have no such points."""
 
 
-class LoopbackSettings(Table):
+class LoopbackSettings(_Settings):
     """The simulated plant in the same process."""
 
     protocol: Literal["loopback"] = "loopback"
@@ -110,6 +121,10 @@ class ModbusSettings(ModbusTcpSettings):
     """What becomes of the points that a `map` leaves out: they are reported, keep their default
     addresses, or are neither read nor written."""
 
+    @property
+    def goes_by_place(self) -> bool:
+        return not self.map or self.unmapped == "default"
+
 
 class MqttSettings(WireSettings):
     """MQTT 3.1.1, through a broker."""
@@ -136,6 +151,10 @@ class MqttSettings(WireSettings):
     cert_file: Path | None = None
     """Our own certificate, if the broker asks for one."""
     key_file: Path | None = None
+
+    @property
+    def goes_by_place(self) -> bool:
+        return self.format == "villas"
 
     @model_validator(mode="after")
     def _security_is_whole(self) -> Self:

@@ -4,7 +4,6 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
-from typing import Self
 
 import numpy as np
 
@@ -13,11 +12,11 @@ from gridloop.model.faults import Fault
 from gridloop.model.points import LINK_POINTS
 from gridloop.model.signals import Link, Sample, Setpoints
 from gridloop.model.site import Site
-from gridloop.runner.group import unheard
+from gridloop.runner.relay import Relay, unheard
 from gridloop.runner.routing import Route
 
 
-class FaultyLink:
+class FaultyLink(Relay):
     def __init__(
         self,
         link: Link,
@@ -26,7 +25,8 @@ class FaultyLink:
         faults: Sequence[Fault],
         now: Callable[[], float],
     ) -> None:
-        self._link, self._route, self._now = link, route, now
+        super().__init__(link)
+        self._route, self._now = route, now
         self._start_s = site.start_s
         self._random = np.random.default_rng([site.seed, zlib.crc32(route.name.encode())])
         self._on_link = [
@@ -51,17 +51,13 @@ class FaultyLink:
         self._setpoints: deque[tuple[float, Setpoints]] = deque()
         self._withheld: Setpoints | None = None
 
-    async def __aenter__(self) -> Self:
-        await self._link.__aenter__()
-        return self
-
     async def __aexit__(self, *_: object) -> None:
         try:
             # Faults end with the run: its last write, the safe values, may be for real devices.
             if self._withheld:
                 await self._link.write(self._withheld)
         finally:
-            await self._link.__aexit__(None, None, None)
+            await super().__aexit__()
 
     async def read(self) -> Sample:
         sample = self._distorted(await self._link.read())

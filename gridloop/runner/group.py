@@ -10,6 +10,7 @@ import numpy as np
 from gridloop.model.base import Floats
 from gridloop.model.points import COUNTER_WRAP, HEARTBEAT, PLANT_SEQUENCE, Point, PointTable
 from gridloop.model.signals import Link, Sample, Setpoints
+from gridloop.runner.relay import unheard
 from gridloop.runner.routing import Route
 
 #: No tick follows the last write to make up for its loss.
@@ -122,10 +123,6 @@ class LinkGroup:
         if member.stepped_s < fresh_since_s and not np.isnan(member.sequence):
             return f"The plant behind {label} answers, but its sequence number stands still."
         return "" if member.written else f"Setpoints do not reach {label}."
-
-
-def unheard(points: PointTable) -> Sample:
-    return Sample(np.full(len(points.reads), np.nan), np.full(len(points.reads), -np.inf))
 
 
 def _as_of(member: _Member) -> Floats:

@@ -3,13 +3,13 @@
 import asyncio
 import time
 from collections.abc import Callable
-from typing import Self
 
 import numpy as np
 
 from gridloop.model.errors import LinkError
 from gridloop.model.points import HEARTBEAT, PLANT_SEQUENCE
 from gridloop.model.signals import Link, Panel, Sample, Setpoints
+from gridloop.runner.relay import Relay
 
 GIVE_UP_S = 60.0
 #: A datagram can be lost even on loopback, so what has not arrived is sent again this often.
@@ -17,20 +17,14 @@ RESEND_S = 0.5
 POLL_S = 0.001
 
 
-class LockstepLink:
+class LockstepLink(Relay):
     """A read waits for the plant's newest step, and a write until the plant has it."""
 
     def __init__(self, name: str, link: Link, panel: Panel, now: Callable[[], float]) -> None:
-        self._name, self._link, self._panel, self._now = name, link, panel, now
+        super().__init__(link)
+        self._name, self._panel, self._now = name, panel, now
         self._sequence = panel.points.reads.index_of.get(PLANT_SEQUENCE.name)
         self._heartbeat = panel.points.writes.index_of.get(HEARTBEAT.name)
-
-    async def __aenter__(self) -> Self:
-        await self._link.__aenter__()
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self._link.__aexit__(None, None, None)
 
     async def read(self) -> Sample:
         sample = await self._link.read()

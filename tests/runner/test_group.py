@@ -8,7 +8,8 @@ import pytest
 from gridloop.model.faults import Fault
 from gridloop.model.signals import Setpoints
 from gridloop.runner.faults import FaultyLink
-from gridloop.runner.group import LinkGroup, unheard
+from gridloop.runner.group import LinkGroup
+from gridloop.runner.relay import unheard
 from gridloop.runner.routing import find_routes
 from tests.sites import START_S, vector
 
