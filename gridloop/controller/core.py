@@ -18,12 +18,12 @@ from gridloop.controller.planning import Planning, Request
 from gridloop.controller.plugged import plugged_in
 from gridloop.controller.steering import Course, follow, safe_rule
 from gridloop.model.base import Floats
-from gridloop.model.errors import InputError
 from gridloop.model.records import Decision, Event, Observer
 from gridloop.model.signals import Measurements, Quality
 from gridloop.model.site import Outlook, Site
 from gridloop.model.vehicles import Visits
 
+#: Of what `Controller.state` gives. Raise it with any change to `Memory` or the desk's state.
 STATE_VERSION = 1
 #: A new vehicle, a lost device or a failed plan brings a new plan after this share of an interval.
 REPLAN_SHARE = 1 / 15
@@ -45,9 +45,7 @@ class Controller:
     ) -> None:
         """`grace_s` is how long a reading may be bad before its device is left out; 0 in
         virtual time, where nothing lags."""
-        state = state or {"version": STATE_VERSION, "memory": {}, "desk": {}}
-        if state["version"] > STATE_VERSION:
-            raise InputError("The controller's state was saved by a newer gridloop. Upgrade it.")
+        state = state or {"memory": {}, "desk": {}}
         self.site, self.outlook = site, outlook
         self.alarms = Alarms(observer.event)
         self.desk = Desk(site, observer.event, state["desk"])

@@ -13,18 +13,18 @@ from pathlib import Path
 
 from gridloop.controller.core import Controller
 from gridloop.controller.loop import control
-from gridloop.model.errors import GridloopError, InputError
+from gridloop.model.errors import GridloopError
 from gridloop.model.records import Tick
-from gridloop.results import open_run
 from gridloop.results.packing import Json
-from gridloop.results.store import Store, load_state
+from gridloop.results.store import Store
 from gridloop.results.tally import Tally
 from gridloop.runner import folder as folders
 from gridloop.runner.observers import Audience, Journal
 from gridloop.runner.process import logging_aside
+from gridloop.runner.resuming import Earlier, saved_state, state_of
 from gridloop.runner.routing import Route
 from gridloop.runner.watching import Stamp, file_stamps, keep_outlook_current
-from gridloop.runner.wiring import Earlier, Rig, wire_paced, wire_virtual
+from gridloop.runner.wiring import Rig, wire_paced, wire_virtual
 from gridloop.scenarios import Scenario
 
 log = logging.getLogger(__name__)
@@ -84,26 +84,18 @@ class Session:
             return None
         if not self.resumable:
             raise folders.refuse_used(self.folder)
-        meta = open_run(self.folder).meta
-        if (meta.get("resumable"), meta.get("dry_run")) != (True, self.dry_run):
-            held = "a dry run" if meta.get("dry_run") else "a run that wrote setpoints"
-            raise InputError(
-                f"{self.folder} already holds {held if meta.get('resumable') else 'a simulation'}, "
-                "which this cannot resume. Name another --out, or add --overwrite."
-            )
-        return load_state(self.folder) or {}
+        return saved_state(self.folder, dry_run=self.dry_run)
 
     async def _wire(self, stack: AsyncExitStack, state: Json | None, stop: threading.Event) -> Rig:
         if self.virtual:
             return await wire_virtual(stack, self.scenario, self.emulated)
-        earlier = Earlier(state["time_s"], max(time.time() - state["wall_s"], 0)) if state else None
         return await wire_paced(
             stack,
             self.scenario,
             self.emulated,
             self.remote,
             speed=self.speed,
-            earlier=earlier,
+            earlier=Earlier.of(state) if state else None,
             dry_run=self.dry_run,
             stop=stop,
         )
@@ -150,7 +142,7 @@ class Session:
             )
             if self.resumable and time.monotonic() >= save_s:
                 save_s = time.monotonic() + SAVE_S
-                store.save_state(_state(controller, tally, now_s))
+                store.save_state(state_of(controller, tally, now_s))
             if self.progress:
                 self.progress(now_s - start_s)
 
@@ -163,7 +155,7 @@ class Session:
             end_s=math.inf if self.endless else start_s + site.duration_s,
             stopped=lambda: stop.is_set() or rig.plant_failed(),
         )
-        store.save_state(_state(controller, tally, rig.clock.now()))
+        store.save_state(state_of(controller, tally, rig.clock.now()))
         summary = tally.summary() | {"finished": finished or self.endless}
         summary |= {"baseline": self.baseline} if self.baseline else {}
         store.finish(summary)
@@ -215,12 +207,3 @@ class Session:
             write_report(self.folder)
         except (OSError, GridloopError) as error:
             log.warning("No report was written: %s. Try `gridloop report` later.", error)
-
-
-def _state(controller: Controller, tally: Tally, time_s: float) -> Json:
-    return {
-        "controller": controller.state(),
-        "tally": tally.state(),
-        "time_s": time_s,
-        "wall_s": time.time(),
-    }

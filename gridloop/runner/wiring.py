@@ -20,20 +20,12 @@ from gridloop.runner.faults import FaultyLink
 from gridloop.runner.group import LinkGroup
 from gridloop.runner.layout import checked
 from gridloop.runner.lockstep import LockstepLink
+from gridloop.runner.resuming import Earlier
 from gridloop.runner.routing import Route
 from gridloop.scenarios import Scenario
 
 #: How long a connected plant has to give its first readings.
 FIRST_READING_S = 10.0
-
-
-@dataclass(frozen=True)
-class Earlier:
-    """The clock of the run that is being resumed."""
-
-    stopped_s: float
-    down_s: float
-    """How long ago that was, on the wall."""
 
 
 @dataclass(frozen=True)

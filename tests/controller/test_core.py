@@ -123,8 +123,6 @@ def test_a_restart_keeps_the_days_switching_count(small):
     state = json.loads(json.dumps(before.controller.state()))
     after = Bench(small, {"tap.position_set": -3}, state=state)
     assert after(120, {"tap.position": 3})["tap.position_set"] == 2
-    with pytest.raises(InputError, match="newer"):
-        Bench(small, state=state | {"version": 2})
 
 
 def test_an_override_lapses_during_a_hold_too(small):

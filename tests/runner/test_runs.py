@@ -1,12 +1,17 @@
 import asyncio
 import json
 import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
 
 import pytest
 
 import gridloop
 from gridloop import InputError
+from gridloop.runner import api
 from gridloop.runner.folder import claimed
+from gridloop.runner.process import run_async
 from tests.sites import write_small
 
 
@@ -71,6 +76,20 @@ def test_a_run_is_never_overwritten_unasked(tmp_path):
     assert (out / "notes.txt").read_text() == "mine"
     with claimed(out), pytest.raises(InputError, match="in use"):
         gridloop.run(path, out=out, overwrite=True)
+
+
+def test_state_from_a_newer_version_is_refused_and_its_folder_left_alone(tmp_path):
+    scenario, out = api.load(write_small(tmp_path), duration="15min"), tmp_path / "run"
+    session = replace(api.simulation(scenario, out), resumable=True, report=False)
+    run_async(session.run)
+    with closing(sqlite3.connect(out / "run.sqlite")) as database, database:
+        database.execute(
+            "UPDATE documents SET json = json_set(json, '$.controller.version', 2) "
+            "WHERE name = 'state'"
+        )
+    with pytest.raises(InputError, match="newer gridloop"):
+        run_async(session.run)
+    assert (out / "summary.json").is_file()
 
 
 def test_a_run_folder_replays_anywhere_and_shows_what_other_settings_would_do(tmp_path):
