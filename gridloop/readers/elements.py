@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandapower as pp
-from pandapower.build_branch import _trafo_df_from_trafo3w
+from pandapower.build_branch import _calc_tap_from_dataframe, _trafo_df_from_trafo3w
 
 from gridloop.readers.table import listed
 
@@ -16,6 +16,7 @@ Net: TypeAlias = Any
 #: What pandapower gives to a branch that has no rating.
 UNRATED = 99999.0
 _PLAIN = ("bus", "line", "trafo", "ext_grid", "load", "sgen", "shunt", "controller")
+_TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal")
 _REMEDIES = {
     "gen": "it holds its bus's voltage. Set fixed_generators = true under [network] to keep its "
     "power as in the base case, or take it out of service and add a [[generator]]",
@@ -55,22 +56,53 @@ def _taken(net: Net, table: str, rows: Any) -> Any:
 
 def reduce_elements(net: Net, origin: str) -> None:
     """Leaves only buses, lines, trafos, switches, ext_grids, loads, sgens and shunts in service."""
+    _note_idle_taps(net)
     _injections(net)
     _series_elements(net)
     _three_windings(net)
+    others = [
+        table
+        for table, frame in net.items()
+        if table not in _PLAIN and "in_service" in getattr(frame, "columns", ())
+    ]
     problems = [
         f"{origin}: the planner cannot model {named(net, table, indices)}: "
         + _REMEDIES.get(table, "it knows no such element. Set in_service to false")
         + "."
-        for table, frame in net.items()
-        if table not in _PLAIN and "in_service" in getattr(frame, "columns", ())
+        for table in others
         if len(indices := in_service(net, table).index)
     ]
     if problems:
         raise listed(problems)
+    # Even out of service, a dcline breaks a recycled power flow, and a NaN spreads to its bus.
+    for table in (*others, "shunt"):
+        net[table] = in_service(net, table).copy()
+    net["switch"] = net.switch[net.switch.et != "t3"].copy()
+    _give_reactance(net)
+    # The transformers that were added have no value in the optional columns.
+    net["trafo"] = net.trafo.fillna(dict.fromkeys(net.trafo.filter(like="leakage_"), 0.5))
     shares = in_service(net, "load").filter(like="const_").fillna(0)
     if len(dependent := shares.index[shares.any(axis=1)]):
-        note(net, f"The planner takes these as constant power: {named(net, 'load', dependent)}.")
+        note(net, f"Taken as constant power at any voltage: {named(net, 'load', dependent)}.")
+
+
+def _note_idle_taps(net: Net) -> None:
+    for table in ("trafo", "trafo3w"):
+        columns = ["tap_pos", "tap_neutral", "tap_changer_type", "tap_dependency_table"]
+        rows = in_service(net, table).reindex(columns=columns)
+        acts = rows.tap_changer_type.isin(_TAP_CHANGERS) | rows.tap_dependency_table.isin([True])
+        moved = (rows.tap_pos - rows.tap_neutral).abs() > 0
+        if len(idle := rows.index[moved & ~acts]):
+            why = "As in pandapower, tap_pos has no effect without a tap_changer_type"
+            note(net, f"{why}: {named(net, table, idle)}.")
+
+
+def _give_reactance(net: Net) -> None:
+    """pandapower starts from a DC power flow, which divides by each branch's reactance."""
+    line, trafo = net.line, net.trafo
+    line["x_ohm_per_km"] = line.x_ohm_per_km.mask(line.x_ohm_per_km == 0, 1e-9 * line.r_ohm_per_km)
+    resistive = trafo.vk_percent.abs() <= trafo.vkr_percent.abs()
+    trafo["vk_percent"] = trafo.vk_percent.mask(resistive, trafo.vkr_percent.abs() * (1 + 1e-14))
 
 
 def _injections(net: Net) -> None:
@@ -144,6 +176,8 @@ def _series_elements(net: Net) -> None:
     rows = in_service(net, "impedance")
     rows = rows[(rows.rft_pu == rows.rtf_pu) & (rows.xft_pu == rows.xtf_pu)]
     for row in _taken(net, "impedance", rows).itertuples():
+        if not net.bus.in_service.loc[[row.from_bus, row.to_bus]].all():
+            continue  # Unlike a line, it is not charged from its other end.
         name = row.name if _is_text(row.name) else f"impedance {row.Index}"
         z_pu = complex(row.rft_pu, row.xft_pu)
         add_branch(net, (row.from_bus, row.to_bus), z_pu, row.sn_mva, name=name)
@@ -168,7 +202,7 @@ def _three_windings(net: Net) -> None:
     stars = pp.create_buses(net, len(rows), star_kv, name=[f"{name} star" for name in names])
     work = copy.copy(net)
     work["trafo3w"] = rows
-    work["_options"] = {"mode": "pf", "trafo3w_losses": "hv"}
+    work["_options"] = {"mode": "pf", "trafo3w_losses": "hv", "calculate_voltage_angles": True}
     work["_pd2ppc_lookups"] = {"aux": {"trafo3w": np.asarray(stars)}}
     parts = _trafo_df_from_trafo3w(work)
     columns = (
@@ -180,17 +214,21 @@ def _three_windings(net: Net) -> None:
         "pfe_kw",
         "i0_percent",
     )
-    extra = [name for name in parts if name.startswith("tap_") and name in net.trafo.columns]
+    # Whatever its kind, a tap changer comes down to a ratio at one side and a shift.
+    hv_kv, lv_kv, shift_deg = _calc_tap_from_dataframe(work, parts)
     created = pp.create_transformers_from_parameters(
         net,
         parts["hv_bus"],
         parts["lv_bus"],
-        **{name: parts[name] for name in (*columns, "shift_degree")},
+        **{name: parts[name] for name in columns},
+        shift_degree=shift_deg,
+        tap_changer_type="Ratio",
+        tap_side=np.where(hv_kv == parts["vn_hv_kv"], "lv", "hv"),
+        tap_neutral=0,
+        tap_pos=1,
+        tap_step_percent=100 * (hv_kv / parts["vn_hv_kv"] * lv_kv / parts["vn_lv_kv"] - 1),
         name=[f"{name} {side}" for side in ("hv", "mv", "lv") for name in names],
     )
-    for name in extra:
-        if name != "tap_dependency_table":  # Its impedances are already in `parts`.
-            net.trafo.loc[created, name] = parts[name]
     for switch in net.switch[net.switch.et == "t3"].itertuples():
         if switch.element in rows.index:
             side = list(rows.loc[switch.element, ["hv_bus", "mv_bus", "lv_bus"]]).index(switch.bus)

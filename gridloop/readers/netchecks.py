@@ -94,9 +94,23 @@ def check_net(net: Net, origin: str) -> None:
         resistive = trafos.vk_percent.abs() <= trafos.vkr_percent.abs() * (1 - 1e-12)
         impossible = resistive | (trafos.vk_percent == 0)
         report("trafo", trafos.index[impossible], "vk_percent must be above vkr_percent")
+    for table in ("trafo", "trafo3w"):
+        report(
+            table, _untabled(net, table), "trafo_characteristic_table has no row for its tap_pos"
+        )
     live = in_service(net, "bus").index
     slacks = in_service(net, "gen").query("slack == True")
     if not (in_service(net, "ext_grid").bus.isin(live).any() or slacks.bus.isin(live).any()):
         problems.append(f"{origin}: no ext_grid is in service. Add one where the site is fed.")
     if problems:
         raise listed(problems)
+
+
+def _untabled(net: Net, table: str) -> pd.Index:
+    """For a step that its table lacks, pandapower silently takes 1% impedance and 1° of shift."""
+    key = ["id_characteristic_table", "tap_pos"]
+    rows = in_service(net, table).reindex(columns=["tap_dependency_table", *key])
+    rows = rows.loc[rows.tap_dependency_table.isin([True]), key]
+    steps = pd.DataFrame(net.get("trafo_characteristic_table"))
+    known = pd.MultiIndex.from_frame(steps.reindex(columns=["id_characteristic", "step"]))
+    return rows.index[~pd.MultiIndex.from_frame(rows).isin(known)]

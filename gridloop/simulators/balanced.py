@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,12 @@ from gridloop.simulators.feeder import Case, Flow
 
 _TOLERANCE_PU = 1e-11
 _MAX_SWEEPS = 40
+_OPTIONS = {
+    "max_iteration": 25,
+    "only_v_results": True,
+    "numba": False,  # Compiling takes longer than it saves in a month of steps.
+    "lightsim2grid": False,  # Or it would take over wherever it happens to be installed.
+}
 
 
 class BalancedFeeder:
@@ -37,6 +44,9 @@ class BalancedFeeder:
         self._network, self._taps, self._quick = network, taps, quick
         self._buses = _rows(net.bus, network.buses)
         net.user_pf_options = {}
+        # pandapower applies `tolerance_mva` in per unit, and rounding sets it a floor.
+        net.sn_mva = BASE_KVA / 1000
+        self._tolerance = max(1e-9, 1e-14 / np.abs(network.z_pu).min(initial=1.0))
         net.load, net.sgen = net.load.iloc[:0], net.sgen.iloc[:0]
         pp.create_sgens(net, self._buses, 0.0)
         self._trafos = _rows(net.trafo, [tap.transformer for tap in taps])
@@ -95,13 +105,14 @@ class BalancedFeeder:
         if not recycle:
             self._arrange(case)
         # Recycling sees only the injections, which are all that differ from the last case.
-        reuse = {"recycle": {"bus_pq": True, "trafo": False, "gen": False}} if recycle else {}
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")  # A diverging case has singular matrices.
-                # Without numba, since compiling takes longer than it saves in a month of steps.
-                pp.runpp(net, numba=False, max_iteration=25, tolerance_mva=1e-9, **reuse)
-        except pp.LoadflowNotConverged:
+        reuse = {"bus_pq": True, "trafo": False, "gen": False} if recycle else None
+        with (
+            warnings.catch_warnings(action="ignore"),  # A diverging case has singular matrices.
+            np.errstate(all="ignore"),
+            suppress(pp.LoadflowNotConverged),  # Not raised when recycling only the voltages.
+        ):
+            pp.runpp(net, recycle=reuse, tolerance_mva=self._tolerance, **_OPTIONS)
+        if not net._ppc["success"]:
             return recycle and self._run(net_kva, case, recycle=False)
         if not recycle:
             self._adopt()
