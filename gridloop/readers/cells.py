@@ -1,8 +1,15 @@
 """What a single cell holds: nothing, a number in any usual spelling, a time, or text."""
 
+import math
 import re
 import unicodedata
+from array import array
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
+
+import numpy as np
+
+from gridloop.model.base import Floats
 
 Kind = Literal["blank", "number", "time", "text"]
 Mark = Literal[".", ","]
@@ -53,6 +60,15 @@ class Number(NamedTuple):
     shows: Mark | None = None
     """The decimal mark that this spelling proves."""
     unit: str = ""
+
+
+class Numbers(NamedTuple):
+    """A column of `Number`s, field by field. The values are NaN for other cells."""
+
+    with_point: Floats
+    with_comma: Floats
+    shows: list[Mark | None]
+    units: list[str]
 
 
 def plain(cell: str) -> str:
@@ -110,6 +126,18 @@ def parse_number(cell: str) -> Number | None:
     if not abs(values[0]) < LARGEST:
         return None
     return Number(*values, shows, match["after"] or match["before"] or "")
+
+
+def parse_numbers(cells: Iterable[str]) -> Numbers:
+    # No object is kept for a cell: the garbage collector would visit them all, again and again.
+    with_point, with_comma, shows, units = array("d"), array("d"), [], []
+    for cell in cells:
+        point, comma, mark, unit = parse_number(cell) or (math.nan, math.nan, None, "")
+        with_point.append(point)
+        with_comma.append(comma)
+        shows.append(mark)
+        units.append(unit)
+    return Numbers(np.array(with_point), np.array(with_comma), shows, units)
 
 
 def _digits(text: str) -> tuple[str, str, Mark | None] | None:

@@ -6,10 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gridloop.readers.cells import Kind, key, kind_of, parse_number
-from gridloop.readers.sheets import SAMPLE_ROWS
+from gridloop.readers.sheets import SAMPLE_ROWS, Row
 from gridloop.readers.units import unit_in
-
-Row = Sequence[str]
 
 _TOTAL = re.compile(
     r"(grand|sub)?(totals?|sum|summe|summa|gesamt|gesamtsumme|totaal|totale|totalt|somme|razem)"
@@ -85,7 +83,7 @@ def find_layout(rows: Sequence[Row], expect: re.Pattern[str] | None, totals: boo
         return Layout(widest, widest + 1, len(rows))
     header, first = _header(sample, start, body, expect)
     # A title block can look like a small table, as "Version;2" or a row of values below names.
-    names = [] if header is None else sample[header]
+    names = () if header is None else sample[header]
     reach = start + 3 if hints(names, expect) >= 2 else 30
     for at in range(start + 1, min(len(sample) - 1, reach)):
         row = sample[at]
@@ -108,7 +106,7 @@ def _header(
 ) -> tuple[int | None, int]:
     """The header's row and the first row of data, given the first row that is surely data."""
     for at in range(start, max(start - 3, -1), -1):
-        above = rows[at - 1] if at else []
+        above = rows[at - 1] if at else ()
         is_named = body.filled(above) == len(body.used) and body.is_words(above)
         is_outranked = is_named and hints(above, expect) >= hints(rows[at], expect)
         if _numbers_columns(rows[at], body) and not is_outranked:

@@ -9,6 +9,7 @@ from typing import Literal
 from gridloop.model.errors import InputError
 from gridloop.model.sources import TimedOptions, time_zone
 from gridloop.readers.cells import key, parse_number
+from gridloop.readers.sheets import Row
 from gridloop.readers.table import DataTable, read_table
 from gridloop.readers.timecolumns import matching_rows, shape_of
 
@@ -76,7 +77,7 @@ def _unfolded(table: DataTable) -> DataTable:
     for line, cells in zip(table.lines, zip(*columns, strict=True), strict=True):
         for label, value in zip(labels, cells[len(others) :], strict=True):
             if value:
-                rows.append([*cells[: len(others)], label, value])
+                rows.append((*cells[: len(others)], label, value))
                 lines.append(line)
     counter = "time" if clocks else "hour" if len(slots) < 26 else "period"
     header = (*(table.header[at] for at in others), counter, "value")
@@ -137,16 +138,16 @@ def _fixed(table: DataTable, hours: float) -> tzinfo:
     return timezone(timedelta(hours=hours))
 
 
-def _numbers(cells: list[str]) -> list[float]:
+def _numbers(cells: Row) -> list[float]:
     """All of them, or none. Title blocks hold small numbers, so any mark is a decimal one."""
     numbers = [parse_number(cell.replace(",", ".")) for cell in cells]
     return [number.with_point for number in numbers if number] if all(numbers) else []
 
 
-def _facts(rows: list[list[str]]) -> dict[str, float]:
+def _facts(rows: list[Row]) -> dict[str, float]:
     """From lines like "Slope: 35 deg.", and from a row of names above a row of values."""
     facts: dict[str, float] = {}
-    for row, below in zip(rows, [*rows[1:], []], strict=False):
+    for row, below in zip(rows, [*rows[1:], ()], strict=False):
         for name, cell in zip(row, below, strict=False):
             if number := _numbers([cell]):
                 facts[key(name)] = number[0]

@@ -27,10 +27,13 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 #: The separator of a file with one column: a character that text does not hold.
 _NONE = "\x1f"
 
+#: The garbage collector soon stops visiting a tuple of text, but never a list.
+Row = tuple[str, ...]
+
 
 @dataclass(slots=True)
 class Sheet:
-    rows: list[list[str]]
+    rows: list[Row]
     """Without the blank ones."""
     lines: list[int]
     """Where each row starts, from 1."""
@@ -102,7 +105,7 @@ def _delimited(text: str, path: Path, unwrapped: bool = False) -> Sheet:
             if reader.line_num > line and _swallows_rows(row, sheet):
                 raise csv.Error
             if row and (row[0].strip() or "".join(row).strip()):
-                sheet.rows.append(row)
+                sheet.rows.append(tuple(row))
                 sheet.lines.append(line)
             line = reader.line_num + 1
     except csv.Error:
@@ -205,7 +208,7 @@ def _workbook(data: bytes, path: Path) -> list[Sheet]:
                 for line, row in enumerate(page.iter_rows(), start=1):
                     cells += len(row)
                     check_size(path, line, cells)
-                    texts = [_sheet_cell(cell) for cell in row]
+                    texts = tuple(map(_sheet_cell, row))
                     if "".join(texts).strip():
                         sheet.rows.append(texts)
                         sheet.lines.append(line)
@@ -220,8 +223,7 @@ def _workbook(data: bytes, path: Path) -> list[Sheet]:
         # In a grid no cell can slip into the next column, so every row is as wide as the widest.
         width = max(map(len, sheet.rows), default=0)
         check_size(path, 0, width * len(sheet.rows))
-        for texts in sheet.rows:
-            texts.extend([""] * (width - len(texts)))
+        sheet.rows = [texts + ("",) * (width - len(texts)) for texts in sheet.rows]
     return [_unwrapped(sheet, path) for sheet in sheets]
 
 
@@ -271,9 +273,10 @@ def _records(text: str, path: Path) -> Sheet:
         text = "[" + re.sub(r"\}\s*\n\{", "},\n{", text) + "]"
     records = max(_lists(parse_json(text, path)), key=len, default=[])
     flat = [dict(_flattened(record)) for record in records]
-    keys = list(dict.fromkeys(name for record in flat for name in record))
+    keys = tuple(dict.fromkeys(name for record in flat for name in record))
     check_size(path, len(flat), len(flat) * len(keys), len(keys))
-    rows = [keys, *([record.get(name, "") for name in keys] for record in flat)] if keys else []
+    body = [tuple(record.get(name, "") for name in keys) for record in flat]
+    rows = [keys, *body] if keys else []
     return Sheet(rows, list(range(len(rows))), form="JSON records", keyed=True, notes=notes)
 
 

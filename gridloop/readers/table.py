@@ -11,9 +11,9 @@ import numpy as np
 
 from gridloop.model.base import Floats
 from gridloop.model.errors import InputError, suggest
-from gridloop.readers.cells import Exact, Mark, Number, is_missing, key, kind_of, parse_number
+from gridloop.readers.cells import Exact, Mark, Numbers, is_missing, key, kind_of, parse_numbers
 from gridloop.readers.layout import Layout, find_layout, hints
-from gridloop.readers.sheets import SAMPLE_ROWS, Sheet, check_size, read_sheets
+from gridloop.readers.sheets import SAMPLE_ROWS, Row, Sheet, check_size, read_sheets
 from gridloop.readers.units import unit_in, unit_words
 
 #: More problems than this are counted, not listed.
@@ -44,11 +44,11 @@ class DataTable:
     has_header: bool
     units: tuple[str, ...]
     """What stands below each name in a row of units, or ""."""
-    rows: list[list[str]]
+    rows: list[Row]
     lines: list[int]
-    above: list[list[str]] = field(default_factory=list)
+    above: list[Row] = field(default_factory=list)
     """The rows of a title block."""
-    below: list[list[str]] = field(default_factory=list)
+    below: list[Row] = field(default_factory=list)
     decimal: Mark | None = None
 
     def __len__(self) -> int:
@@ -152,27 +152,25 @@ class DataTable:
     def parse(self, column: int) -> Parsed:
         """Raises only if the decimal mark cannot be told, since then no row can be trusted."""
         cells = self.cells(column)
-        known = {cell: parse_number(cell) for cell in set(cells) if type(cell) is not Exact}
-        numbers = [parse_number(cell) if type(cell) is Exact else known[cell] for cell in cells]
+        numbers = parse_numbers(cells)
         mark = self._mark(column, cells, numbers)
         stated = set(unit_words(self.label(column)))
-        typed = [number.unit for number in numbers if number and number.unit]
+        typed = [unit for unit in dict.fromkeys(numbers.units) if unit]
         free = typed[0] if typed and not unit_in(self.label(column)) else ""
-        foreign = {u for u in set(typed) if u != free and not set(unit_words(u)) <= stated}
-        values = np.full(len(cells), np.nan)
-        faults = dict(self.overlong)
-        for row, (cell, number) in enumerate(zip(cells, numbers, strict=True)):
-            if row in faults:
-                continue
-            if number is None:
-                if not is_missing(cell):
-                    faults[row] = f'"{cell[:40]}" is not a number. Correct it'
-            elif number.unit in foreign:
-                faults[row] = f'"{cell}" is not in the unit of its column. Convert it'
-            elif self.decimal and number.shows not in (None, self.decimal):
-                faults[row] = f'"{cell}" does not fit decimal = "{self.decimal}". Correct either'
-            else:
-                values[row] = number.with_comma if mark == "," else number.with_point
+        foreign = {unit for unit in typed if unit != free and not set(unit_words(unit)) <= stated}
+        values = numbers.with_comma if mark == "," else numbers.with_point
+        faults = {
+            row: f'"{cells[row][:40]}" is not a number. Correct it'
+            for row in np.flatnonzero(np.isnan(values)).tolist()
+            if not is_missing(cells[row])
+        }
+        for row, (unit, shows) in enumerate(zip(numbers.units, numbers.shows, strict=True)):
+            if unit in foreign:
+                faults[row] = f'"{cells[row]}" is not in the unit of its column. Convert it'
+            elif self.decimal and shows not in (None, self.decimal):
+                faults[row] = f'"{cells[row]}" does not fit decimal = "{mark}". Correct either'
+        faults |= self.overlong
+        values[list(faults)] = np.nan
         return Parsed(values, faults, free)
 
     @cached_property
@@ -186,30 +184,28 @@ class DataTable:
             if len(cells) > width and "".join(cells[width:]).strip()
         }
 
-    def _mark(self, column: int, cells: list[str], numbers: list[Number | None]) -> Mark | None:
-        unsure = (row for row, n in enumerate(numbers) if n and n.with_point != n.with_comma)
-        row = next(unsure, None)
-        if self.decimal or row is None:
+    def _mark(self, column: int, cells: list[str], numbers: Numbers) -> Mark | None:
+        unsure = np.flatnonzero(np.abs(numbers.with_point - numbers.with_comma) > 0)
+        if self.decimal or not len(unsure):
             return self.decimal
-        shown = {number.shows for number in numbers if number and number.shows}
+        shown = set(filter(None, numbers.shows))
         if not shown and self.sheet.separator in (",", " ") and "," not in "".join(cells):
             return "."  # A file with decimal commas would not also separate with them.
         shown = shown or self._marks_elsewhere
         if len(shown) == 1:
             return next(iter(shown))
-        number = numbers[row]
-        assert number is not None
+        row = int(unsure[0])
         raise InputError(
-            f'{self.where(row, column)}: "{cells[row]}" could be {number.with_point:g} or '
-            f'{number.with_comma:g}. Set decimal = "." or "," to name the decimal mark, or write '
-            "the number with more or fewer than three decimals."
+            f'{self.where(row, column)}: "{cells[row]}" could be {numbers.with_point[row]:g} or '
+            f'{numbers.with_comma[row]:g}. Set decimal = "." or "," to name the decimal mark, or '
+            "write the number with more or fewer than three decimals."
         )
 
     @cached_property
     def _marks_elsewhere(self) -> set[Mark]:
         columns = [at for at in range(min(len(self.header), 100)) if self.kind(at) == "number"]
-        numbers = (parse_number(cell) for at in columns for cell in self.cells(at, 2000))
-        return {number.shows for number in numbers if number and number.shows}
+        cells = (cell for at in columns for cell in self.cells(at, 2000))
+        return set(filter(None, parse_numbers(cells).shows))
 
     @property
     def notes(self) -> list[str]:
@@ -281,7 +277,7 @@ def _table(
 ) -> DataTable:
     rows = sheet.rows
     layout = Layout(0, 1, len(rows)) if sheet.keyed else find_layout(rows, expect, totals)
-    names = [] if layout.header is None else rows[layout.header]
+    names = () if layout.header is None else rows[layout.header]
     # Files that were joined repeat their header, and "#" starts a comment.
     body = [
         at
