@@ -38,7 +38,7 @@ class Clock(Protocol):
         ...
 
     def follow(self, plant_s: float, received_s: float) -> float:
-        """Keep in step with the plant's clock. Gives the length of a jump back in it, or 0."""
+        """Keep in step with the plant's clock, or the computer's. Gives a jump in that, or 0."""
         ...
 
     async def next_tick(self, stopped: Callable[[], bool] = bool) -> float:
@@ -105,7 +105,8 @@ class WallClock:
         self.tick_s = self.period_s * speed
         self.valid_for_s = max(valid_for_s, 3 * self.period_s)
         self.stale_s = max(settings.stale_s, 3 * self.period_s)
-        self._follows = settings.clock == "plant"
+        self._kind = settings.clock
+        start_s = max(start_s, time.time()) if self._kind == "wall" else start_s
         self._speed, self._metronome = speed, Metronome(self.period_s)
         self._origin_s = start_s - speed * time.monotonic()
         self._latest_s, self._offset_s = start_s, 0.0
@@ -123,8 +124,10 @@ class WallClock:
         return time.monotonic() - self.stale_s
 
     def follow(self, plant_s: float, received_s: float) -> float:
+        if self._kind == "wall":  # It may be set after we start, or run on while we are suspended.
+            plant_s, received_s = time.time(), time.monotonic()
         fresh = received_s > self.fresh_since_s()
-        if not (self._follows and fresh and 0 < plant_s <= PLANT_TIME.high):
+        if not (self._kind != "elapsed" and fresh and 0 < plant_s <= PLANT_TIME.high):
             return 0.0
         # The plant's clock counts whole seconds, and is a step and a hop old when it is read.
         tolerance_s = 1.0 + 0.3 * self._speed
@@ -142,7 +145,7 @@ class WallClock:
         absorbed_s = min(error_s, self._offset_s)
         self._offset_s -= absorbed_s
         self._origin_s += error_s - absorbed_s
-        return max(-error_s, 0.0)
+        return error_s if error_s < 0 else error_s - absorbed_s
 
     async def next_tick(self, stopped: Callable[[], bool] = bool) -> float:
         return await self._metronome.beat(skip=True, stopped=stopped)

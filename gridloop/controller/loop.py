@@ -62,8 +62,7 @@ async def control(
             if jump_s := clock.follow(
                 float(sample.values[plant_time]), float(sample.received_s[plant_time])
             ):
-                text = f"Its clock fell {jump_s:.0f} s behind. Ours goes on."
-                observer.event(Event(clock.now(), "info", "clock", "plant", text))
+                observer.event(_jump(site.controller.clock, clock.now(), jump_s))
             measured = screen.measurements(sample, clock.now(), clock.fresh_since_s())
             finished = measured.time_s >= end_s - 1e-6
             last = finished or stopping()
@@ -84,6 +83,13 @@ async def control(
         for link in await plant.write_last(Setpoints(safe, clock.valid_for_s)):
             text = "The safe values may not have reached its devices. Check them."
             observer.event(Event(clock.now(), "alarm", "shutdown", link, text))
+
+
+def _jump(kind: str, time_s: float, jump_s: float) -> Event:
+    text = f"Its clock fell {-jump_s:.0f} s behind. Ours goes on."
+    if jump_s > 0:
+        text = f"Its clock jumped {jump_s:.0f} s ahead. Ours follows."
+    return Event(time_s, "info", "clock", "computer" if kind == "wall" else "plant", text)
 
 
 def _tick(

@@ -134,6 +134,10 @@ async def _plant_time(
         return (stopped_s + earlier.down_s * speed if earlier else site.start_s), speed
 
     if kind == "wall":
+        if speed not in (None, 1):
+            raise InputError(
+                '--speed: controller.clock is "wall", which has one speed. Set it to "elapsed".'
+            )
         if (behind_s := stopped_s - time.time()) > site.controller.interval_s:
             raise InputError(
                 f"This computer's clock is {behind_s:.0f} s behind the last record of the run. "

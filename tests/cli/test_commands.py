@@ -121,6 +121,7 @@ def test_the_signal_list_keeps_a_formula_as_text(tmp_path):
         (["run", "SMALL", "--set", "fleet"], "KEY=VALUE"),
         (["run", "SMALL", "--set", "pv.sun.rated_kw=1"], "no entry"),
         (["run", "SMALL", "--out", "SMALL"], "another folder"),
+        (["run", "SMALL", "--set=controller.clock=wall", "--speed=60", "--out=x"], "one speed"),
         (["plan", "SMALL", "--at", "25:00"], "18:30"),
         (["emulate", "SMALL", "--link", "loopback"], "needs a wire"),
         (["init", "new", "--from", "feeder33", "--network", "cigre_lv"], "not both"),

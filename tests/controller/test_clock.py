@@ -9,6 +9,10 @@ class Wall:
     """A wall clock whose every sleep overshoots by 1 ms."""
 
     now_s = 50.0
+    epoch_s = 1e9
+
+    def time(self):
+        return self.epoch_s + self.now_s
 
     def monotonic(self):
         return self.now_s
@@ -42,7 +46,7 @@ async def test_missed_ticks_are_dropped_and_not_made_up_in_a_burst(small, wall):
 
 
 def told(ticking, wall, *plant_times_s):
-    """The plant's times come a second apart. Gives the sum of the jumps back."""
+    """The plant's times come a second apart. Gives the sum of the jumps."""
     jumps_s = 0
     for plant_s in plant_times_s:
         wall.now_s += 1
@@ -52,11 +56,20 @@ def told(ticking, wall, *plant_times_s):
 
 def test_it_follows_the_plants_clock_but_never_runs_backwards(small, wall):
     ticking = WallClock(small.site, 1000.0, 1.0, 5.0)
-    assert (told(ticking, wall, 1499.0, 1500.0), ticking.now()) == (0, 1500)
+    assert (told(ticking, wall, 1499.0, 1500.0), ticking.now()) == (498, 1500)
     assert (ticking.follow(1498.0, wall.now_s), ticking.now()) == (0, 1500)
-    assert told(ticking, wall, 1001.0, 1002.0) == 498  # The plant restarted.
+    assert told(ticking, wall, 1001.0, 1002.0) == -498  # The plant restarted.
     wall.now_s += 8
     assert (ticking.follow(1010.0, wall.now_s), ticking.now()) == (0, 1508)
+
+
+def test_a_computers_clock_that_is_set_later_is_followed_but_not_backwards(tmp_path, wall):
+    site = load_small(tmp_path, {"controller.clock": "wall"}).site
+    ticking = WallClock(site, wall.time(), 1.0, 5.0)
+    wall.epoch_s += 7200  # It booted without a clock of its own, and has now found the network.
+    assert (told(ticking, wall, 5.0, 6.0), ticking.now()) == (7200, wall.time())
+    wall.epoch_s -= 60
+    assert (told(ticking, wall, 7.0, 8.0), ticking.now()) == (-60, wall.time() + 60)
 
 
 @pytest.mark.parametrize(
