@@ -1,9 +1,11 @@
 """The commands that run the controller."""
 
+import logging
 import os
 import secrets
 import sys
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,9 +14,12 @@ import typer
 from gridloop.cli import options as opt
 from gridloop.cli.common import JsonFlag, print_json
 from gridloop.cli.terminal import print_summaries, print_table, progress_bars, shown
+from gridloop.model.errors import InputError
 
 if TYPE_CHECKING:
     from gridloop.runner.session import Session
+
+log = logging.getLogger(__name__)
 
 INTERRUPTED = 130
 TOKEN_VARIABLE = "GRIDLOOP_TOKEN"
@@ -99,13 +104,14 @@ def control(
     from gridloop.runner import api
 
     endless = duration == "forever"
-    loaded = api.load(
-        scenario,
-        opt.overrides(settings),
-        strategy=strategy,
-        seed=seed,
-        duration=None if endless else duration,
-    )
+    load = partial(api.load, scenario, opt.overrides(settings), strategy=strategy, seed=seed)
+    try:
+        loaded = load(duration=None if endless else duration)
+    except InputError:
+        if not endless:
+            raise
+        # Day-ahead prices do not reach a day ahead at every hour, and a restart may come at any.
+        loaded = load(duration="1s")
     session = api.supervision(loaded, out, link=link, host=host, port=port, speed=speed)
     session = replace(session, endless=endless, dry_run=dry_run, overwrite=overwrite)
     _carry_out(session, live, live_host, as_json, {})
@@ -135,7 +141,7 @@ def _carry_out(
         def progress(done_s: float) -> None:
             nonlocal opening
             if opening:
-                print(opening, file=sys.stderr)
+                log.info("%s", opening)  # Unlike a print, it cannot hold up or end the loop.
                 opening = ""
             move(done_s)
 

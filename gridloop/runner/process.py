@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from logging.handlers import QueueHandler, QueueListener
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -68,6 +68,13 @@ def _stopped_by_signals(stop: threading.Event) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+class _Listener(QueueListener):
+    def handle(self, record: logging.LogRecord) -> None:
+        # A line that a full disk refuses must not end the thread, and so the log.
+        with suppress(OSError):
+            super().handle(record)
+
+
 @contextmanager
 def logging_aside() -> Iterator[None]:
     """Log from a thread, since a full pipe or a paused terminal blocks whoever writes to it."""
@@ -76,7 +83,7 @@ def logging_aside() -> Iterator[None]:
     lines: SimpleQueue[logging.LogRecord] = SimpleQueue()
     queueing = QueueHandler(lines)
     queueing.addFilter(lambda _: lines.qsize() < MOST_WAITING_LINES)
-    listener = QueueListener(lines, *handlers, respect_handler_level=True)
+    listener = _Listener(lines, *handlers, respect_handler_level=True)
     listener.start()
     logger.handlers = [queueing] if handlers else []
     try:

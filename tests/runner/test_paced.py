@@ -97,7 +97,9 @@ def test_new_prices_are_used_and_neither_a_bad_file_nor_a_dead_planner_stops_con
     def alarms():
         return {event.kind for event in recorded(out, "events") if event.level == "alarm"}
 
-    with started(*lab.control(out, "--set", series)) as controller:
+    # A run without end starts, although the prices do not cover the scenario's duration.
+    endless = ("--duration", "forever", "--set", "time.duration=2d")
+    with started(*lab.control(out, "--set", series, *endless)) as controller:
         until(lab.discharging)
         prices.write_text("half a fi")
         until(lambda: "inputs" in alarms())

@@ -5,10 +5,13 @@ import logging
 import signal
 import subprocess
 import threading
+from contextlib import closing
 from pathlib import Path
 
+import psutil
 import pytest
 
+from gridloop.controller import worker
 from gridloop.controller.memory import Memory
 from gridloop.controller.planning import Request
 from gridloop.controller.worker import WorkerPlanning
@@ -69,6 +72,43 @@ def test_a_terminal_that_takes_nothing_holds_up_nobody(monkeypatch):
     assert len(shown) <= process.MOST_WAITING_LINES + 1
 
 
+def test_the_log_goes_on_after_a_full_disk(monkeypatch):
+    shown = []
+
+    class Full(logging.Handler):
+        def emit(self, record):
+            if record.getMessage() == "refused":
+                raise OSError(28, "No space left on device")
+            shown.append(record.getMessage())
+
+    monkeypatch.setattr(logging.getLogger("gridloop"), "handlers", [Full()])
+    with logging_aside():
+        for text in ("refused", "later"):
+            logging.getLogger("gridloop.events").error(text)
+    assert shown == ["later"]
+
+
+def test_a_planner_that_hangs_is_replaced(small, monkeypatch):
+    planning = WorkerPlanning(small.site, small.outlook)
+    request, others = (
+        Request(measured(small.site), Memory(), {}, False),
+        psutil.Process().children(),
+    )
+    with closing(planning):
+        planning.start().result()
+        (hung,) = set(psutil.Process().children()) - set(others)
+        hung.suspend()
+        with monkeypatch.context() as patch:
+            patch.setattr(worker, "PATIENCE_S", 0.0)
+            patch.setattr(worker, "HUNG_AFTER", 0.01)
+            planning.ask(request)
+            assert until(planning.answer).plan is None
+        assert not hung.is_running()
+        monkeypatch.setattr(worker, "PATIENCE_S", 300.0)
+        planning.ask(request)
+        assert until(planning.answer).plan is not None
+
+
 def test_a_planner_that_cannot_be_started_is_a_failed_plan(small, monkeypatch):
     def refuse(*_, **__):
         raise OSError(12, "Cannot allocate memory")
@@ -79,6 +119,21 @@ def test_a_planner_that_cannot_be_started_is_a_failed_plan(small, monkeypatch):
     answer = until(planning.answer)
     planning.close()
     assert (answer.plan, "Cannot allocate memory" in answer.failure) == (None, True)
+
+
+@pytest.mark.parametrize("hours", [4.5, -30])
+async def test_a_time_that_the_prices_do_not_cover_raises_an_alarm(tmp_path, monkeypatch, hours):
+    monkeypatch.setattr(watching, "POLL_S", 0.01)
+    write_prices(tmp_path / "prices.csv", [0.1] * 10)  # Until four hours after the start.
+    scenario = load_small(tmp_path, {"series.price": {"file": "prices.csv"}})
+    bench, loaded = Bench(scenario), watching.file_stamps(scenario)
+    watcher = asyncio.create_task(
+        watching.keep_outlook_current(
+            scenario, loaded, bench.controller, lambda: START_S + hours * 3600
+        )
+    )
+    assert await asyncio.to_thread(until, bench.alarms, 30) == [("inputs", "inputs", False)]
+    watcher.cancel()
 
 
 async def test_prices_are_followed_from_loading_on_and_through_a_refusal(tmp_path, monkeypatch):
