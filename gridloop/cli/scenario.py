@@ -7,7 +7,6 @@ import typer
 
 from gridloop.cli import options as opt
 from gridloop.cli.common import JsonFlag, print_json
-from gridloop.model.errors import InputError
 
 
 def init(
@@ -28,9 +27,7 @@ def init(
     """Start a scenario of your own."""
     from gridloop.runner import api
 
-    if source and network:
-        raise InputError("Give --from or --network, not both.")
-    path = api.init(folder, source=source or "microgrid37", network=network)
+    path = api.init(folder, source=source, network=network)
     if as_json:
         print_json({"path": str(path)})
     else:

@@ -211,9 +211,11 @@ def check(scenario: Source, *, overrides: Overrides = None) -> dict[str, Any]:
     }
 
 
-def init(folder: Source, *, source: str = "microgrid37", network: Source | None = None) -> Path:
+def init(folder: Source, *, source: str | None = None, network: Source | None = None) -> Path:
     """Start `folder/scenario.toml` from a bundled scenario, or around a network of one's own."""
-    path = Path(folder, "scenario.toml")
+    if source and network:
+        raise InputError("Give --from or --network, not both.")
+    path, source = Path(folder, "scenario.toml"), source or "microgrid37"
     if path.exists():
         raise InputError(f"{path} already exists. Name another folder, or remove it first.")
     if source not in (names := scenarios.bundled_names()):
