@@ -1,7 +1,5 @@
-"""The commands for looking again at one run, and for making many."""
+"""`gridloop study`."""
 
-from dataclasses import asdict
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -9,54 +7,9 @@ import typer
 
 from gridloop.cli import options as opt
 from gridloop.cli.common import JsonFlag, print_json
+from gridloop.cli.results import replay as replay
 from gridloop.cli.terminal import print_table, progress_bars, shown
 from gridloop.model.errors import GridloopError
-
-MOST_SHOWN = 25
-
-
-def replay(
-    folder: opt.RunFolder,
-    settings: opt.Settings = None,
-    tolerance: Annotated[
-        float,
-        typer.Option(
-            metavar="X",
-            help="Differences up to this, in a point's unit, are ignored.",
-            callback=opt.within(0, 10**9),
-        ),
-    ] = 0.0,
-    as_json: JsonFlag = False,
-) -> None:
-    """Feed a run's measurements to the controller again, and show where it decides otherwise."""
-    from gridloop.runner import replay as replaying
-
-    found = replaying.replay(folder, overrides=opt.overrides(settings), tolerance=tolerance)
-    if as_json:
-        print_json(asdict(found))
-        return
-    if not found.differences:
-        print(f"All {found.ticks:,} ticks give the recorded setpoints.")
-        return
-    print(f"{found.differing_ticks:,} of {found.ticks:,} ticks differ.", *found.notes, sep="\n")
-    print_table(
-        ["Setpoint", "First (UTC)", "Worst (UTC)", "Ticks", "Recorded", "Replayed"],
-        (
-            [
-                d.point,
-                *(
-                    f"{datetime.fromtimestamp(t, UTC):%m-%d %H:%M:%S}"
-                    for t in (d.first_s, d.worst_s)
-                ),
-                f"{d.ticks:,}",
-                *(f"{value:.6g} {d.unit}" for value in (d.recorded, d.replayed)),
-            ]
-            for d in found.differences[:MOST_SHOWN]
-        ),
-        text=3,
-    )
-    if (more := len(found.differences) - MOST_SHOWN) > 0:
-        print(f"And {more:,} more setpoints, which --json lists.")
 
 
 def study(
