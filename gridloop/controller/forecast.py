@@ -6,6 +6,7 @@ import numpy as np
 
 from gridloop.model.base import DAY_S, HOUR_S, Bools, Floats
 from gridloop.model.parking import Parking
+from gridloop.model.series import Series
 from gridloop.model.site import Outlook, Site
 from gridloop.model.vehicles import Visits
 
@@ -17,7 +18,9 @@ class Forecaster:
     def __init__(self, site: Site, outlook: Outlook) -> None:
         self.outlook = outlook
         self._site = site
-        self._ceiling_kw = {plant.name: plant.rated_kw for plant in site.renewables}
+        reads = site.points.reads
+        self._ceilings = {plant.name: plant.rated_kw for plant in site.renewables}
+        self._ceilings |= {name: reads[reads.index_of[name]].high for name in outlook.inputs}
         self._parking = Parking(site.stations)
         self._days: dict[int, Visits] = {}
 
@@ -33,20 +36,35 @@ class Forecaster:
         self, edges_s: Floats, measured_kw: Mapping[str, float], since_s: float
     ) -> dict[str, Floats]:
         """By device. `measured_kw` holds means from `since_s` until the first edge."""
+        return self._corrected(self.outlook.power_kw, edges_s, measured_kw, since_s)
+
+    def inputs(
+        self, edges_s: Floats, measured: Mapping[str, float], since_s: float
+    ) -> dict[str, Floats]:
+        """Likewise for devices' own inputs, by point."""
+        return self._corrected(self.outlook.inputs, edges_s, measured, since_s)
+
+    def _corrected(
+        self,
+        issued: Mapping[str, Series],
+        edges_s: Floats,
+        measured: Mapping[str, float],
+        since_s: float,
+    ) -> dict[str, Floats]:
         now_s = float(edges_s[0])
         lead_s = (edges_s[:-1] + edges_s[1:] - now_s - since_s) / 2
         weight = np.exp(-lead_s / ERROR_MEMORY_S)
         forecasts = {}
-        for name, series in self.outlook.power_kw.items():
+        for name, series in issued.items():
             forecasts[name] = values = series.mean(edges_s)
-            if self.outlook.perfect or name not in measured_kw:
+            if self.outlook.perfect or name not in measured:
                 continue
-            expected_kw = series.over(since_s, now_s)
+            expected = series.over(since_s, now_s)
             # Errors scale with the value; the floor keeps dawn's few watts from scaling noon.
-            floor_kw = 0.1 * float(np.abs(values).max()) + 1e-9
-            error = (measured_kw[name] - expected_kw) / max(abs(expected_kw), floor_kw)
+            floor = 0.1 * float(np.abs(values).max()) + 1e-9
+            error = (measured[name] - expected) / max(abs(expected), floor)
             corrected = values + np.abs(values) * weight * np.clip(error, -1.0, 1.0)
-            forecasts[name] = np.minimum(corrected, self._ceiling_kw.get(name, np.inf))
+            forecasts[name] = np.minimum(corrected, self._ceilings.get(name, np.inf))
         return forecasts
 
     def grid_up(self, edges_s: Floats, islanded: bool) -> Bools:

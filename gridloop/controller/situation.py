@@ -13,8 +13,6 @@ from gridloop.model.signals import Measurements, Quality
 from gridloop.model.site import Outlook, Site
 from gridloop.model.vehicles import Visits
 
-_FORECAST_SIGNALS = ("demand_kw", "available_kw", "heat_demand_kw")
-
 
 def situation_from(
     site: Site,
@@ -34,13 +32,15 @@ def situation_from(
         value = float(measured.values[reads.at(device, signal)])
         return default if np.isnan(value) else value
 
-    measured_kw = {
-        device: float(good[column])
-        for device in forecaster.outlook.power_kw
-        for signal in _FORECAST_SIGNALS
-        if (column := reads.index_of.get(f"{device}.{signal}")) is not None
-        and not np.isnan(good[column])
-    }
+    def known(columns: Mapping[str, int]) -> dict[str, float]:
+        return {name: float(good[at]) for name, at in columns.items() if not np.isnan(good[at])}
+
+    measured_kw = known(
+        {load.name: reads.at(load.name, "demand_kw") for load in site.loads}
+        | {plant.name: reads.at(plant.name, "available_kw") for plant in site.renewables}
+    )
+    measured_inputs = known({name: reads.index_of[name] for name in forecaster.outlook.inputs})
+    since_s = now_s - measured.span_s
     plugged = plugged_in(site, measured)
     # A driver who overstays is given until the end of the interval.
     overdue = plugged.departure_s <= now_s
@@ -55,7 +55,8 @@ def situation_from(
         co2_kg_per_kwh=tariff.co2_kg_per_kwh.mean(edges_s),
         charge_price=tariff.charge_price.mean(edges_s),
         discharge_price=tariff.discharge_price.mean(edges_s),
-        power_kw=forecaster.power_kw(edges_s, measured_kw, now_s - measured.span_s),
+        power_kw=forecaster.power_kw(edges_s, measured_kw, since_s),
+        inputs=forecaster.inputs(edges_s, measured_inputs, since_s),
         grid_up=forecaster.grid_up(edges_s, islanded),
         vehicles=Visits.join([plugged, expected]),
         charging=np.concatenate([charging, np.zeros(len(expected), dtype=np.bool_)]),

@@ -1,17 +1,22 @@
 """A stationary battery."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import model_validator
 
 from gridloop.model.base import Efficiency, Fraction, NonNegative, Positive
-from gridloop.model.device import Injector
+from gridloop.model.device import Injector, Look
 from gridloop.model.points import Point, reading
 
 
 class Battery(Injector):
     """A stationary battery."""
+
+    family: ClassVar = "battery"
+    look: ClassVar = Look("Battery", "B", "#009e73")
+    joins_dc: ClassVar = True
+    connection: ClassVar = "storage"
 
     capacity_kwh: Positive
     max_kw: Positive
@@ -48,4 +53,5 @@ class Battery(Injector):
             *self._power_points(-self.max_kw, self.max_kw, 0.0, ramp),
             reading(self.name, "soc", "pu", 0, 1),
             reading(self.name, "ready", "", 0, 1, "bool"),
+            *self._extra_points(),
         ]

@@ -1,17 +1,20 @@
 """A DC sub-grid: one DC bus behind an interlinking converter."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from gridloop.model.base import Floats, NonNegative, Positive
-from gridloop.model.device import Device
+from gridloop.model.device import Device, Look
 from gridloop.model.points import Point, power_reading, reading
 
 
 class DcGrid(Device):
     """Devices join it by giving its name as their bus. The converter carries their net power."""
+
+    family: ClassVar = "dc_grid"
+    look: ClassVar = Look("DC grid", "DC", "#5a6572")
 
     bus: str
     """The AC bus of the interlinking converter."""

@@ -1,20 +1,25 @@
 """Fuelled generators, with or without heat."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from gridloop.model.base import Delay, Floats, NonNegative, Positive, Quantity
 from gridloop.model.costs import CostCurve
-from gridloop.model.device import Injector
-from gridloop.model.points import Point, power_reading, reading
+from gridloop.model.device import Injector, Look
+from gridloop.model.extras import Derived, Expense, Input
+from gridloop.model.points import Point, reading
 
 
 class Generator(Injector):
     """A diesel set, a fuel cell or the like. A setpoint of 0 stops it."""
+
+    family: ClassVar = "generator"
+    look: ClassVar = Look("Generator", "G", "#882255")
 
     max_kw: Positive
     min_kw: NonNegative = 0.0
@@ -55,16 +60,22 @@ class Generator(Injector):
         return [
             *self._power_points(0.0, self.max_kw, math.nan, self.ramp_kw_per_s),
             reading(self.name, "ready", "", 0, 1, "bool"),
+            *self._extra_points(),
         ]
 
 
 class Chp(Generator):
     """Combined heat and power. It gives what heat it can, and a boiler gives the rest."""
 
+    look: ClassVar = Look("CHP", "CHP", "#d55e00")
+    derived: ClassVar = {"heat_kw": Derived("Heat", "kW")}
+
     region: Annotated[tuple[tuple[NonNegative, NonNegative], ...], Field(min_length=2)]
     """Corners [power kW, heat kW] of the convex operating region. Surplus heat is vented."""
-    heat_demand_kw: Quantity = 0.0
+    heat_demand_kw: Annotated[Quantity, Input("Heat demand", "power")] = 0.0
+    """A number, or the name of a series."""
     boiler_cost_per_kwh: NonNegative = 0.0
+    """For each kWh of that demand that the unit does not cover."""
     boiler_co2_kg_per_kwh: NonNegative = 0.0
 
     @model_validator(mode="after")
@@ -87,15 +98,11 @@ class Chp(Generator):
             edge.append((p, h))
         return tuple(edge)
 
-    def heat_kw(self, p_kw: Floats, demand_kw: Floats) -> Floats:
-        """The share of the heat demand that the unit covers at this electrical output."""
+    def derive(self, p_kw: Floats, inputs: Mapping[str, Floats]) -> dict[str, Floats]:
         powers, heats = zip(*self.heat_edge, strict=True)
-        return np.where(p_kw > 0, np.minimum(np.interp(p_kw, powers, heats), demand_kw), 0.0)
+        most_kw = np.interp(p_kw, powers, heats)
+        return {"heat_kw": np.where(p_kw > 0, np.clip(inputs["heat_demand_kw"], 0, most_kw), 0.0)}
 
-    def points(self) -> list[Point]:
-        most_kw = max(heat_kw for _, heat_kw in self.region)
-        return [
-            *super().points(),
-            power_reading(self.name, "heat_kw", "kW", most_kw),
-            reading(self.name, "heat_demand_kw", "kW", 0, 1e7),
-        ]
+    def expenses(self) -> list[Expense]:
+        price, co2_kg = self.boiler_cost_per_kwh, self.boiler_co2_kg_per_kwh
+        return [Expense("boiler", "heat_demand_kw", price, co2_kg, less="heat_kw")]

@@ -1,16 +1,19 @@
 """Groups of the network's loads that follow one profile."""
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
 from gridloop.model.base import NonNegative, Quantity
-from gridloop.model.device import Device
+from gridloop.model.device import Look, Powered
 from gridloop.model.points import Point, reading
 
 
-class Load(Device):
+class Load(Powered):
     """The network's loads at some buses. They keep their shares and their power factors."""
+
+    family: ClassVar = "load"
+    look: ClassVar = Look("Load", "L", "#1b2430")
 
     buses: tuple[str, ...] = ()
     """Names or patterns such as "73*". By default, every load that no other group takes."""
@@ -28,4 +31,4 @@ class Load(Device):
         ]
         if self.priority is not None:
             points.append(Point(self.name, "served_set", "pu", "write", 0.0, 1.0))
-        return points
+        return points + self._extra_points()

@@ -19,7 +19,7 @@ class Situation:
     charge_price: Floats
     discharge_price: Floats
     power_kw: Mapping[str, Floats]
-    """A load's demand, a renewable's available power, a CHP unit's heat demand."""
+    """A load's demand, and a renewable's available power."""
     grid_up: Bools
     """False in the steps that are expected to be islanded."""
 

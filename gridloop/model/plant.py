@@ -95,8 +95,8 @@ class Truth:
     net: Any
     """The pandapower net. Its `bus.name` and line and trafo `name` are the site's names."""
     inputs: Mapping[str, Series]
-    """By `<device>.<input>`: a load's `demand_kw`, a CHP unit's `heat_demand_kw`, a PV plant's
-    `irradiance_w_m2` and `temp_air_c`, a wind plant's `wind_m_s`, or either's `available_kw`."""
+    """By `<device>.<input>`: each device's own inputs, a load's `demand_kw`, and a renewable's
+    weather or else its `available_kw`."""
     traffic: Traffic
     """Its times fall on the plant's steps in virtual time. `Parking` gives it chargers."""
     outages: tuple[Outage, ...]

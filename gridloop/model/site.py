@@ -10,7 +10,7 @@ from gridloop.model.base import Floats
 from gridloop.model.battery import Battery
 from gridloop.model.control import ControllerSettings
 from gridloop.model.dcgrid import DcGrid
-from gridloop.model.device import Device
+from gridloop.model.device import Device, Powered
 from gridloop.model.fleet import Traffic
 from gridloop.model.generators import Generator
 from gridloop.model.grid import Grid
@@ -66,17 +66,12 @@ class Site:
         return self.start_s + self.duration_s
 
     @property
+    def powered(self) -> tuple[Powered, ...]:
+        return (*self.loads, *self.renewables, *self.generators, *self.batteries)
+
+    @property
     def devices(self) -> tuple[Device, ...]:
-        return (
-            *self.loads,
-            *self.renewables,
-            *self.generators,
-            *self.batteries,
-            *self.taps,
-            *self.capacitors,
-            *self.dc_grids,
-            *self.stations,
-        )
+        return (*self.powered, *self.taps, *self.capacitors, *self.dc_grids, *self.stations)
 
     @cached_property
     def chargers(self) -> Chargers:
@@ -111,7 +106,7 @@ class Outlook:
 
     tariff: Tariff
     power_kw: Mapping[str, Series]
-    """Forecasts by device: a load's demand, a renewable's available power, a CHP unit's heat."""
+    """Forecasts by device: a load's demand, and a renewable's available power."""
     traffic: Traffic
     """Likely arrivals, drawn apart from the real ones unless foresight is perfect."""
     outages: tuple[Outage, ...]

@@ -1,18 +1,22 @@
 """Charging stations, and all their chargers as arrays."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from gridloop.model.base import DAY_S, Floats, NonNegative, Positive
-from gridloop.model.device import Device
+from gridloop.model.device import Device, Look
 from gridloop.model.points import COUNTER_WRAP, Point, PointTable, power_reading, reading
 
 
 class Station(Device):
     """Chargers of one kind. Charger 7 of "depot" is the device `depot.7`."""
+
+    family: ClassVar = "station"
+    look: ClassVar = Look("Chargers", "EV", "#332288")
+    joins_dc: ClassVar = True
 
     buses: Annotated[tuple[str, ...], Field(min_length=1)]
     """Buses, patterns or a DC grid. Chargers are dealt to them in turn."""

@@ -1,12 +1,12 @@
 """Devices that move in steps and wear with each: tap changers and capacitor banks."""
 
 from abc import abstractmethod
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
 from gridloop.model.base import NonNegative, Positive
-from gridloop.model.device import Device
+from gridloop.model.device import Device, Look
 from gridloop.model.points import Point, reading
 
 
@@ -40,6 +40,9 @@ class Switched(Device):
 class Tap(Switched):
     """An on-load tap changer. Position n raises the low-voltage side by n × `step_pu`."""
 
+    family: ClassVar = "tap"
+    look: ClassVar = Look("Tap changer", "T", "#5a6572")
+
     transformer: str
     step_pu: Annotated[float, Field(gt=0, le=0.05)] = 0.00625
     lowest: int = -16
@@ -52,6 +55,9 @@ class Tap(Switched):
 
 class Capacitor(Switched):
     """A switched bank. It is an admittance, so its reactive power goes with voltage squared."""
+
+    family: ClassVar = "capacitor"
+    look: ClassVar = Look("Capacitor", "C", "#cc79a7")
 
     bus: str
     kvar_per_step: Positive

@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
+from types import MethodType
 from typing import get_args, get_type_hints
 from urllib.parse import urlsplit
 
@@ -53,17 +54,10 @@ class Api:
         self._state: Json = {}
         self._body = b""
         self._state_s = -math.inf
-        pages: dict[str, Handler] = {
-            "/": self._home,
-            "/static/{name}": self._script,
-            "/healthz": self._health,
-            "/metrics": self._metrics,
-            "/api/v1/site": self._site,
-            "/api/v1/state": self._now,
-            "/api/v1/points": self._points,
-        }
-        routes = [Route(path, self._guarded(handler)) for path, handler in pages.items()]
-        routes.append(Route("/api/v1/commands", self._guarded(self._command), methods=["POST"]))
+        routes = [
+            Route(path, self._guarded(MethodType(handler, self)), methods=[method])
+            for (method, path), handler in ROUTES.items()
+        ]
         self.app = Starlette(routes=routes, exception_handlers={HTTPException: _refusal})
 
     def _guarded(self, handler: Handler) -> Handler:
@@ -136,6 +130,19 @@ class Api:
         except ClientDisconnect:
             raise HTTPException(400, "The command was cut off.") from None
         return JSONResponse({"accepted": asdict(command)}, 202)
+
+
+#: By method and path.
+ROUTES = {
+    ("GET", "/"): Api._home,
+    ("GET", "/static/{name}"): Api._script,
+    ("GET", "/healthz"): Api._health,
+    ("GET", "/metrics"): Api._metrics,
+    ("GET", "/api/v1/site"): Api._site,
+    ("GET", "/api/v1/state"): Api._now,
+    ("GET", "/api/v1/points"): Api._points,
+    ("POST", "/api/v1/commands"): Api._command,
+}
 
 
 def parse_command(body: bytes) -> Command:

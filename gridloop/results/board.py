@@ -11,19 +11,22 @@ from itertools import islice
 import numpy as np
 
 from gridloop.model.base import DAY_S, Floats
+from gridloop.model.battery import Battery
+from gridloop.model.loads import Load
 from gridloop.model.plan import Plan
 from gridloop.model.records import Decision, Event, Tick
 from gridloop.model.signals import Quality
 from gridloop.model.site import Site
+from gridloop.model.stations import Station
 from gridloop.results.charts import rounded
-from gridloop.results.drawing import diagram
-from gridloop.results.layout import Layout, believed
-from gridloop.results.overview import FLOWS, Channels
+from gridloop.results.drawing import GRID, diagram
+from gridloop.results.layout import SOURCES, Layout, believed
+from gridloop.results.overview import Channels
 from gridloop.results.packing import Json, plain
 from gridloop.results.schema import PlanRecord
 from gridloop.results.snapshots import frame
 from gridloop.results.tally import Tally
-from gridloop.results.wording import time_axis
+from gridloop.results.wording import time_axis, unit_of
 
 HISTORY = 576
 EVENTS = 50
@@ -31,7 +34,7 @@ MOST_POINTS = 1000
 
 Overrides = Callable[[], Mapping[str, Sequence[float]]]
 
-#: For each kind of device, the reading and the setpoint that say most about it.
+#: By family, the reading and the setpoint that say most about it.
 _SHOWN = {
     "load": ("p_kw", "served_set"),
     "tap": ("position", "position_set"),
@@ -68,6 +71,7 @@ class Board:
             "can_island": site.island is not None,
             "buses": layout.buses,
             "branches": layout.branches,
+            "flows": _flows(layout),
             "diagram": diagram(layout),
         }
 
@@ -139,7 +143,7 @@ class Board:
             "late_s": tick.late_s,
             "busy_s": tick.busy_s,
             "import_price": tick.import_price,
-            "power_kw": {kind: now[kind] for kind in FLOWS},
+            "power_kw": {kind: now[kind] for kind in self._channels.flows},
             "vm_min_pu": now["vm_low"],
             "vm_max_pu": now["vm_high"],
             "loading_max_pct": now["loading"],
@@ -195,6 +199,19 @@ class Board:
             "missed_deadline": decision.missed_deadline,
         }
 
+    def _extras(self, device: Json, good: Floats) -> list[Json]:
+        layout = self._layout
+        labels = layout.looks[device["kind"]]["extras"]
+        return [
+            {
+                "signal": signal,
+                "label": labels[signal],
+                "value": good[column],
+                "unit": unit_of(layout.points.reads[column].unit, self.site["currency"]),
+            }
+            for signal, column in layout.extras(device).items()
+        ]
+
     def _devices(self, tick: Tick, good: Floats) -> list[Json]:
         layout, listed = self._layout, []
         reads, writes = layout.points.reads, layout.points.writes
@@ -208,15 +225,16 @@ class Board:
             )
         )
         for device in layout.description["devices"]:
-            name, kind = device["name"], device["kind"]
-            entry = {"name": name, "kind": kind, "soc": None}
-            if kind == "station":
+            name, family = device["name"], device["family"]
+            entry = {"name": name, "kind": device["kind"], "soc": None}
+            entry["extras"] = self._extras(device, good)
+            if family == "station":
                 at = stations[name]
                 entry |= {"value": held_kw[at], "unit": "kW", "good": not doubted[at]}
-                entry |= {"point": f"{name}.1.p_set_kw" if device["chargers"] else None}
+                entry |= {"point": f"{name}.1.p_set_kw" if device["settings"]["chargers"] else None}
                 entry |= {"setpoint": set_kw[at], "setpoint_unit": "kW"}
             else:
-                signal, command = _SHOWN.get(kind, ("p_kw", "p_set_kw"))
+                signal, command = _SHOWN.get(family, ("p_kw", "p_set_kw"))
                 read, write = reads.at(name, signal), writes.index_of.get(f"{name}.{command}")
                 entry |= {"value": tick.measured.values[read], "unit": reads[read].unit}
                 entry |= {"good": not math.isnan(good[read])}
@@ -224,7 +242,21 @@ class Board:
                 if write is not None:
                     entry |= {"point": writes.names[write], "setpoint": tick.setpoints[write]}
                     entry |= {"setpoint_unit": writes[write].unit}
-                if kind == "battery":
+                if family == "battery":
                     entry["soc"] = good[reads.at(name, "soc")]
             listed.append(entry)
         return listed
+
+
+def _flows(layout: Layout) -> list[Json]:
+    """How to show those keys of the state's `power_kw` that the site has devices for."""
+    looks = {"grid": GRID._asdict()} | {kind: layout.looks[kind] for kind in layout.kinds(*SOURCES)}
+    for key, label, family in (
+        ("battery", "Battery", Battery),
+        ("v2g", "V2G", Station),
+        ("charging", "Charging", Station),
+        ("load", "Load", Load),
+    ):
+        if layout.devices(family.family):
+            looks[key] = {"label": label, "colour": family.look.colour}
+    return [{"key": key, "label": x["label"], "colour": x["colour"]} for key, x in looks.items()]

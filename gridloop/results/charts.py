@@ -6,10 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridloop.model.base import Floats
-from gridloop.results.layout import highest, lowest
+from gridloop.model.battery import Battery
+from gridloop.model.stations import Station
+from gridloop.results.drawing import GRID
+from gridloop.results.layout import SOURCES, highest, lowest
 from gridloop.results.packing import Json
 from gridloop.results.run import Run
 from gridloop.results.schema import PlanRecord
+from gridloop.results.wording import unit_of
 
 MOST_PLANS = 700
 MOST_SEARCHES = 40
@@ -23,7 +27,7 @@ def rounded(values: ArrayLike, digits: int) -> list[float | None]:
 
 
 def series(name: str, y: ArrayLike, colour: str | int, style: str = "step", **more: object) -> Json:
-    """`colour` is a name in the page's palette, or a place in its order."""
+    """`colour` is "#rrggbb", a name in the page's palette, or a place in its order."""
     y = np.asarray(y, dtype=np.float64)
     size = highest(np.abs(y[np.isfinite(y)]))
     digits = 4 - int(np.floor(np.log10(size))) if size > 0 else 0
@@ -87,17 +91,19 @@ class Timeline:
 
 def dispatch(run: Run, time: Timeline) -> Json:
     battery_kw, grid_kw = time.mean("battery"), time.mean("grid")
+    looks = run.layout.looks
+    battery, station = Battery.look.colour, Station.look.colour
     stacked = [
-        ("PV", time.mean("pv"), "pv", "up"),
-        ("Wind", time.mean("wind"), "wind", "up"),
-        ("CHP", time.mean("chp"), "chp", "up"),
-        ("Generators", time.mean("generator"), "generator", "up"),
-        ("Battery", np.maximum(battery_kw, 0), "battery", "up"),
-        ("Vehicles", time.mean("v2g"), "station", "up"),
-        ("Grid", np.maximum(grid_kw, 0), "grid", "up"),
-        ("Vehicles", time.mean("charging"), "station", "down"),
-        ("Battery", np.minimum(battery_kw, 0), "battery", "down"),
-        ("Grid", np.minimum(grid_kw, 0), "grid", "down"),
+        *(
+            (looks[kind]["label"], time.mean(kind), looks[kind]["colour"], "up")
+            for kind in run.layout.kinds(*SOURCES)
+        ),
+        ("Battery", np.maximum(battery_kw, 0), battery, "up"),
+        ("Vehicles", time.mean("v2g"), station, "up"),
+        ("Grid", np.maximum(grid_kw, 0), GRID.colour, "up"),
+        ("Vehicles", time.mean("charging"), station, "down"),
+        ("Battery", np.minimum(battery_kw, 0), battery, "down"),
+        ("Grid", np.minimum(grid_kw, 0), GRID.colour, "down"),
     ]
     lines = [series(*line) for line in stacked if highest(np.abs(line[1])) > 0]
     lines.append(series("Load", -time.mean("load"), "ink"))
@@ -123,16 +129,16 @@ def vehicles(run: Run, time: Timeline) -> list[Json]:
     """On their own scale, since beside the site's load a fleet may be a sliver."""
     if not run.summary["vehicles"]:
         return []
-    lines = [series("Charging", -time.mean("charging"), "station", "up")]
+    lines = [series("Charging", -time.mean("charging"), Station.look.colour, "up")]
     if run.summary["v2g_kwh"]:
-        lines.append(series("V2G", -time.mean("v2g"), "capacitor", "down"))
+        lines.append(series("V2G", -time.mean("v2g"), "v2g", "down"))
     note = "All chargers together. V2G is below zero."
     power = panel("Power drawn (kW)", lines)
     return [chart("charging", "Charging against price", note, time.x, power, price(run, time))]
 
 
-def network(run: Run, time: Timeline, plans: list[PlanRecord]) -> list[Json]:
-    layout, limits, charts = run.layout, run.layout.limits, []
+def network(run: Run, time: Timeline) -> list[Json]:
+    limits, charts = run.layout.limits, []
     if run.summary["vm_min_pu"] is not None:
         lines = [
             series("Highest bus", time.high("vm_high"), "high"),
@@ -146,32 +152,37 @@ def network(run: Run, time: Timeline, plans: list[PlanRecord]) -> list[Json]:
         loading = panel("Loading (%)", lines, zero=True) | {"limits": [limits["max_loading_pct"]]}
         note = "The most loaded line or transformer at each time."
         charts.append(chart("loading", "Loading", note, time.x, loading))
+    return charts
 
+
+def exchange(run: Run, time: Timeline, plans: list[PlanRecord]) -> Json:
+    limits = run.layout.limits
     lines = [series("Measured", time.mean("grid"), "ink")]
     if made := [plan for plan in plans if not plan.failed and plan.details["grid_kw"]]:
         end_s = min(made[-1].details["edges_s"][1], time.x[-1])
         x = [*(plan.time_s for plan in made), max(end_s, made[-1].time_s)]
         first_kw = [plan.details["grid_kw"][0] for plan in made]
         lines.insert(0, series("Planned", [first_kw[0], *first_kw], "plan", x=x))
-    exchange = [limits["max_import_kw"], limits["max_export_kw"] and -limits["max_export_kw"]]
+    band = [limits["max_import_kw"], limits["max_export_kw"] and -limits["max_export_kw"]]
     note = "What each plan expected of its first step, and what the meter showed."
-    charts.append(
-        chart("exchange", "Grid exchange", note, time.x, panel("Import (kW)", lines, exchange))
-    )
+    return chart("exchange", "Grid exchange", note, time.x, panel("Import (kW)", lines, band))
 
+
+def devices(run: Run, time: Timeline) -> list[Json]:
+    layout, charts = run.layout, []
     if names := layout.names("battery"):
         lines = _each(names, [100 * time.mean(f"{name}.soc") for name in names], "line")
         soc = panel("SOC (%)", lines, range=[0, 100])
         charts.append(
             chart("batteries", "Batteries", _first(names, "State of charge."), time.x, soc)
         )
-    for kind, title, style in (("tap", "Taps", "step"), ("capacitor", "Capacitors", "up")):
-        if names := layout.names(kind):
+    for family, title, style in (("tap", "Taps", "step"), ("capacitor", "Capacitors", "up")):
+        if names := layout.names(family):
             lines = _each(names, [time.mean(f"{name}.position") for name in names], style)
             moved = sum(run.summary["switches"][name] for name in names)
             note = _first(names, f"{'Stacked. ' * (style == 'up')}Steps moved in all: {moved:,}.")
             positions = panel("Position (steps)", lines, whole=True)
-            charts.append(chart(f"{kind}s", title, note, time.x, positions))
+            charts.append(chart(f"{family}s", title, note, time.x, positions))
     if run.summary["frequency_min_hz"] is not None:
         lines = [
             series("Highest", time.high("frequency"), "high"),
@@ -186,6 +197,26 @@ def network(run: Run, time: Timeline, plans: list[PlanRecord]) -> list[Json]:
         volts = panel("Voltage (V)", lines, least_span=20)
         note = _first(names, "The lowest reading of each DC bus.")
         charts.append(chart("dc", "DC voltage", note, time.x, volts))
+    return charts
+
+
+def extras(run: Run, time: Timeline) -> list[Json]:
+    """The readings that devices have beyond their families': a chart for each kind and unit."""
+    layout = run.layout
+    groups: dict[tuple[str, str], dict[str, str]] = {}
+    for device in layout.description["devices"]:
+        labels = layout.looks[device["kind"]]["extras"]
+        for signal, column in layout.extras(device).items():
+            point = layout.points.reads[column]
+            groups.setdefault((device["kind"], point.unit), {})[point.name] = labels[signal]
+    charts = []
+    for number, ((kind, unit), labels) in enumerate(groups.items()):
+        names = [f"{point.rpartition('.')[0]}: {label}" for point, label in labels.items()]
+        lines = _each(names, [time.mean(point) for point in labels], "step")
+        what = ", ".join(dict.fromkeys(labels.values()))
+        axis = unit_of(unit, run.summary["currency"])
+        title, note = layout.looks[kind]["label"], _first(names, f"{what}.")
+        charts.append(chart(f"extras-{number}", title, note, time.x, panel(axis, lines, zero=True)))
     return charts
 
 
@@ -225,7 +256,7 @@ def overlays(runs: Mapping[str, Run]) -> list[Json]:
     def lines(of: Callable[[Timeline], Floats]) -> list[Json]:
         return [series(name, of(t), at, x=t.x) for at, (name, t) in enumerate(times.items())]
 
-    exchange = panel("Import (kW)", lines(lambda t: t.mean("grid")), [limits["max_import_kw"]])
+    imports = panel("Import (kW)", lines(lambda t: t.mean("grid")), [limits["max_import_kw"]])
     charging = panel("Power drawn (kW)", lines(lambda t: -t.mean("charging") - t.mean("v2g")))
     envelope = lines(lambda t: t.low("vm_low")) + lines(lambda t: t.high("vm_high"))
     band = {"limits": [limits["vm_min_pu"], limits["vm_max_pu"]]}
@@ -234,7 +265,7 @@ def overlays(runs: Mapping[str, Run]) -> list[Json]:
     loading["limits"] = [limits["max_loading_pct"]]
     prices = price(run, time)
     charts = [
-        chart("exchange", "Grid exchange", "Export is below zero.", time.x, exchange, prices),
+        chart("exchange", "Grid exchange", "Export is below zero.", time.x, imports, prices),
         chart("charging", "Charging", "V2G is below zero.", time.x, charging, prices),
         chart("voltage", "Voltage envelope", "The highest and the lowest bus.", time.x, voltage),
         chart("loading", "Loading", "The most loaded line or transformer.", time.x, loading),

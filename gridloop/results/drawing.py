@@ -5,11 +5,13 @@ from collections import defaultdict, deque
 import numpy as np
 
 from gridloop.model.base import Floats
+from gridloop.model.device import Look
 from gridloop.results.layout import Layout
 from gridloop.results.packing import Json
 
 #: A station spread over more buses than this would bury the diagram in marks.
 MOST_MARKS = 16
+GRID = Look("Grid", "GRID", "#b4bcc6")
 
 
 def diagram(layout: Layout) -> Json:
@@ -26,6 +28,7 @@ def diagram(layout: Layout) -> Json:
     return {
         "mapped": mapped,
         "limits": layout.limits,
+        "kinds": {"grid": GRID._asdict()} | layout.looks,
         "buses": [
             {"name": name, "x": x, "y": y, "meter": bus_meter.get(at), "devices": marks[at]}
             for at, (name, (x, y)) in enumerate(zip(network["buses"], xy.tolist(), strict=True))
@@ -95,12 +98,13 @@ def schematic(count: int, ends: list[tuple[int, int]], sources: list[int]) -> Fl
 
 def _marks(layout: Layout) -> dict[int, list[Json]]:
     network = layout.description["network"]
-    behind = {grid["name"]: grid["bus"] for grid in layout.devices("dc_grid")}
+    behind = {grid["name"]: grid["settings"]["bus"] for grid in layout.devices("dc_grid")}
     marks = defaultdict(list)
     for source in network["sources"]:
         marks[source].append({"name": "grid", "kind": "grid"})
     for device in layout.description["devices"]:
-        buses = device["buses"] if device["kind"] == "station" else [device.get("bus")]
+        settings = device["settings"]
+        buses = settings["buses"] if device["family"] == "station" else [settings.get("bus")]
         for bus in dict.fromkeys(buses) if len(set(buses)) <= MOST_MARKS else ():
             if (at := network["bus_index"].get(behind.get(bus, bus))) is not None:
                 marks[at].append({"name": device["name"], "kind": device["kind"]})

@@ -1,21 +1,20 @@
 """As much of a site as results need. It is stored with a run, so reading one needs no scenario."""
 
+from dataclasses import asdict
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from gridloop.model.base import Floats, Ints
-from gridloop.model.generators import Chp
+from gridloop.model.device import Device, Powered
 from gridloop.model.points import PointTable
-from gridloop.model.renewables import Pv
 from gridloop.model.signals import Measurements, Quality
 from gridloop.model.site import Site
 from gridloop.model.vehicles import VehicleModel
 from gridloop.results.packing import Json, plain
 
-RENEWABLES = ("pv", "wind")
-GENERATORS = ("generator", "chp")
+SOURCES = ("renewable", "generator")
 SWITCHED = ("tap", "capacitor")
 
 #: A bus below this is de-energised, which is a blackout and not a low voltage.
@@ -30,10 +29,12 @@ class Layout:
         self.description = description
         self.points = points
         self.limits: Json = description["limits"]
+        self.looks: dict[str, Json] = description["kinds"]
+        """By kind: its `label`, `mark` and `colour`, and the labels of its `extras`."""
         self.vehicle = VehicleModel(**description["vehicle"])
-        metered = [point.device for point in points.reads if point.signal == "vm_pu"]
+        metered = dict.fromkeys(point.device for point in points.reads)
         buses = [name for name in metered if name.startswith("bus.")]
-        branches = [point.device for point in points.reads if point.signal == "loading_pct"]
+        branches = [name for name in metered if name.startswith("branch.")]
         self.buses = [name.removeprefix("bus.") for name in buses]
         self.branches = [name.removeprefix("branch.") for name in branches]
         by_phase = bool(buses) and self.column(f"{buses[0]}.vm_min_pu") is not None
@@ -46,30 +47,51 @@ class Layout:
     def of(cls, site: Site) -> Self:
         return cls(_describe(site), site.points)
 
-    def devices(self, *kinds: str) -> list[Json]:
-        return [device for device in self.description["devices"] if device["kind"] in kinds]
+    def has_devices_of(self, other: "Layout") -> bool:
+        """Whether totals and records of the one can go on under the other."""
 
-    def names(self, *kinds: str) -> list[str]:
-        return [device["name"] for device in self.devices(*kinds)]
+        def outline(layout: Layout) -> tuple[object, ...]:
+            kinds = [device["kind"] for device in layout.description["devices"]]
+            return kinds, layout.points.reads.names, layout.points.writes.names
 
-    def values(self, key: str, *kinds: str) -> Floats:
-        """One setting of each device of these kinds; NaN where it is not set."""
-        return np.array([device[key] for device in self.devices(*kinds)], dtype=np.float64)
+        return outline(self) == outline(other)
 
-    def columns(self, signal: str, *kinds: str) -> Ints:
-        return self.points.reads.of(self.names(*kinds), signal)
+    def devices(self, *families: str) -> list[Json]:
+        return [device for device in self.description["devices"] if device["family"] in families]
+
+    def names(self, *families: str) -> list[str]:
+        return [device["name"] for device in self.devices(*families)]
+
+    def values(self, key: str, *families: str) -> Floats:
+        """One setting of each device of these families; NaN where it is not set."""
+        return np.array([d["settings"][key] for d in self.devices(*families)], dtype=np.float64)
+
+    def columns(self, signal: str, *families: str) -> Ints:
+        return self.points.reads.of(self.names(*families), signal)
+
+    def kinds(self, *families: str) -> dict[str, list[str]]:
+        """The names of the devices of these families, by kind."""
+        names: dict[str, list[str]] = {}
+        for device in self.devices(*families):
+            names.setdefault(device["kind"], []).append(device["name"])
+        return names
+
+    def extras(self, device: Json) -> dict[str, int]:
+        """The columns of the readings that a device has beyond its family's, by signal."""
+        signals = self.looks[device["kind"]]["extras"]
+        return {signal: self.points.reads.at(device["name"], signal) for signal in signals}
 
     def column(self, name: str) -> int | None:
         return self.points.reads.index_of.get(name)
 
     @cached_property
     def chargers(self) -> list[str]:
-        stations = self.devices("station")
-        return [f"{s['name']}.{n + 1}" for s in stations for n in range(s["chargers"] or 0)]
+        counts = zip(self.names("station"), self.values("chargers", "station"), strict=True)
+        return [f"{name}.{n + 1}" for name, count in counts for n in range(int(count))]
 
     @cached_property
     def charger_station(self) -> Ints:
-        counts = [station["chargers"] or 0 for station in self.devices("station")]
+        counts = self.values("chargers", "station").astype(np.int64)
         return np.repeat(np.arange(len(counts), dtype=np.int64), counts)
 
     def charger_columns(self, signal: str) -> Ints:
@@ -106,16 +128,6 @@ def highest(values: Floats) -> float:
 
 def _describe(site: Site) -> Json:
     network, grid = site.network, site.grid
-    kinds = [
-        *(("load", device) for device in site.loads),
-        *(("pv" if isinstance(device, Pv) else "wind", device) for device in site.renewables),
-        *(("chp" if isinstance(d, Chp) else "generator", d) for d in site.generators),
-        *(("battery", device) for device in site.batteries),
-        *(("station", device) for device in site.stations),
-        *(("tap", device) for device in site.taps),
-        *(("capacitor", device) for device in site.capacitors),
-        *(("dc_grid", device) for device in site.dc_grids),
-    ]
     limits = ("max_import_kw", "max_export_kw", "vm_min_pu", "vm_max_pu", "max_loading_pct")
     description = {
         "name": site.name,
@@ -127,7 +139,8 @@ def _describe(site: Site) -> Json:
         "limits": {key: getattr(grid, key) for key in limits},
         "frequency_hz": site.island.frequency_hz if site.island else None,
         "vehicle": {key: getattr(site.vehicle, key) for key in VehicleModel.model_fields},
-        "devices": [device.model_dump(mode="json") | {"kind": kind} for kind, device in kinds],
+        "devices": [_device(device) for device in site.devices],
+        "kinds": {device.kind(): _kind(device) for device in site.devices},
         "network": {
             "buses": network.buses,
             "bus_index": dict(network.bus_index),
@@ -140,3 +153,19 @@ def _describe(site: Site) -> Json:
         },
     }
     return dict(plain(description))
+
+
+def _device(device: Device) -> Json:
+    expenses = device.expenses() if isinstance(device, Powered) else []
+    return {
+        "name": device.name,
+        "kind": device.kind(),
+        "family": device.family,
+        "settings": device.model_dump(mode="json", exclude={"name"}),
+        "expenses": [asdict(expense) for expense in expenses],
+    }
+
+
+def _kind(device: Device) -> Json:
+    extras = device.extras() if isinstance(device, Powered) else {}
+    return device.look._asdict() | {"extras": {key: x.label for key, x in extras.items()}}

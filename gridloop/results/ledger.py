@@ -1,16 +1,17 @@
 """What devices cost and give, summed from their meters."""
 
+from collections.abc import Iterator, Sized
+
 import numpy as np
 
 from gridloop.model.base import Floats
 from gridloop.model.costs import fuel_cost
-from gridloop.results.layout import GENERATORS, RENEWABLES, SWITCHED, Layout
+from gridloop.model.extras import Expense, excess
+from gridloop.results.layout import SOURCES, SWITCHED, Layout
 from gridloop.results.packing import Json, from_text, to_text
 
 #: Below this share of its rating, a generator's meter shows noise and the unit is off.
 RUNNING_SHARE = 1e-3
-#: Demand and power are rounded apart on the wire.
-POWER_ROUNDING = 1e-5
 
 _CURVE = ("c0", "c1", "c2", "c3", "valve_e", "valve_f")
 
@@ -20,15 +21,14 @@ class Ledger:
 
     def __init__(self, layout: Layout, state: Json | None = None) -> None:
         self._layout = layout
-        units = layout.devices(*RENEWABLES, *GENERATORS)
-        self._unit_kw = layout.columns("p_kw", *RENEWABLES, *GENERATORS)
-        self._fuelled = np.array([unit["kind"] in GENERATORS for unit in units], dtype=np.bool_)
+        sources = layout.devices(*SOURCES)
+        units = [source["settings"] for source in sources]
+        self._unit_kw = layout.columns("p_kw", *SOURCES)
+        self._fuelled = np.array([s["family"] == "generator" for s in sources], dtype=np.bool_)
         self._running_kw = np.array([unit.get("max_kw", 0.0) * RUNNING_SHARE for unit in units])
         self._curve = [np.array([unit["cost"][key] for unit in units]) for key in _CURVE]
         self._curve.append(np.array([unit.get("min_kw", 0.0) / 1000 for unit in units]))
-        self._available_kw = layout.columns("available_kw", *RENEWABLES)
-        self._heat_kw = layout.columns("heat_kw", "chp")
-        self._heat_demand_kw = layout.columns("heat_demand_kw", "chp")
+        self._available_kw = layout.columns("available_kw", "renewable")
         self._battery_kw = layout.columns("p_kw", "battery")
         self._soc = layout.columns("soc", "battery")
         self._position = layout.columns("position", *SWITCHED)
@@ -37,10 +37,12 @@ class Ledger:
         self._converter_loss_kw = layout.columns("loss_kw", "dc_grid")
         self._priority = layout.values("priority", "load")
         self._sheddable = ~np.isnan(self._priority)
-        self.costed = np.concatenate([self._unit_kw, self._battery_kw, self._heat_kw])
+        self._expenses = list(_expenses(layout))
+        spent = [column for _, columns in self._expenses for column in columns.values()]
+        self.costed = np.array([*self._unit_kw, *self._battery_kw, *spent], dtype=np.int64)
         """The columns whose readings enter the cost."""
 
-        def zeros(columns: np.ndarray) -> Floats:
+        def zeros(columns: Sized) -> Floats:
             return np.zeros(len(columns))
 
         self._totals = {
@@ -49,7 +51,8 @@ class Ledger:
             "starts": zeros(self._unit_kw),
             "last_kw": zeros(self._unit_kw) + np.nan,
             "curtailed_kwh": zeros(self._available_kw),
-            "boiler_kwh": zeros(self._heat_kw),
+            "expense_cost": zeros(self._expenses),
+            "expense_co2_kg": zeros(self._expenses),
             "discharged_kwh": zeros(self._battery_kw),
             "first_soc": zeros(self._soc) + np.nan,
             "last_soc": zeros(self._soc) + np.nan,
@@ -83,14 +86,18 @@ class Ledger:
         paid = ~self._fuelled | (unit_kw > self._running_kw)
         totals["unit_kwh"] += unit_kw * hours
         totals["unit_cost"] += paid * fuel_cost(unit_kw / 1000, *self._curve) * hours
-        totals["curtailed_kwh"] += _gap(values[self._available_kw], unit_kw[~self._fuelled]) * hours
-        totals["boiler_kwh"] += _gap(values[self._heat_demand_kw], values[self._heat_kw]) * hours
+        curtailed_kw = excess(values[self._available_kw], unit_kw[~self._fuelled])
+        totals["curtailed_kwh"] += curtailed_kw * hours
+        for row, (expense, columns) in enumerate(self._expenses):
+            money, co2_kg = expense.per_hour({name: values[at] for name, at in columns.items()})
+            totals["expense_cost"][row] += money * hours
+            totals["expense_co2_kg"][row] += co2_kg * hours
         totals["discharged_kwh"] += np.maximum(values[self._battery_kw], 0.0) * hours
         totals["converter_loss_kwh"] += values[self._converter_loss_kw] * hours
         served_kw = -values[self._load_kw]
         totals["load_kwh"] += served_kw * hours
         # A load that cannot be shed may still draw less than its demand when its voltage is low.
-        shed_kw = _gap(believed[self._demand_kw], -believed[self._load_kw])
+        shed_kw = excess(believed[self._demand_kw], -believed[self._load_kw])
         totals["shed_kwh"] += (self._sheddable | blackout) * shed_kw * hours
 
     def costs(self) -> dict[str, float]:
@@ -98,16 +105,20 @@ class Ledger:
         return {
             "renewables": float(totals["unit_cost"][~fuelled].sum()),
             "generators": float(totals["unit_cost"][fuelled].sum()),
-            "starts": self._priced(totals["starts"][fuelled], "start_cost", *GENERATORS),
-            "boiler": self._priced(totals["boiler_kwh"], "boiler_cost_per_kwh", "chp"),
+            "starts": self._priced(totals["starts"][fuelled], "start_cost", "generator"),
             "battery_wear": self._priced(totals["discharged_kwh"], "wear_cost_per_kwh", "battery"),
             "switching": self._priced(totals["switches"], "switch_cost", *SWITCHED),
         }
 
+    def expenses(self) -> Iterator[tuple[str, float]]:
+        """The account and the cost of each expense that a kind of device adds to its family's."""
+        accounts = (expense.account for expense, _ in self._expenses)
+        return zip(accounts, self._totals["expense_cost"].tolist(), strict=True)
+
     def co2_kg(self) -> float:
-        generated_kwh, boiler_kwh = self._totals["unit_kwh"], self._totals["boiler_kwh"]
-        by_units_kg = self._priced(generated_kwh[self._fuelled], "co2_kg_per_kwh", *GENERATORS)
-        return by_units_kg + self._priced(boiler_kwh, "boiler_co2_kg_per_kwh", "chp")
+        generated_kwh = self._totals["unit_kwh"][self._fuelled]
+        by_units_kg = self._priced(generated_kwh, "co2_kg_per_kwh", "generator")
+        return by_units_kg + float(self._totals["expense_co2_kg"].sum())
 
     def battery_debt_kwh(self) -> float:
         """What the grid must give to bring the batteries back to their first SOC, or would get."""
@@ -134,10 +145,12 @@ class Ledger:
             "switches": dict(zip(self._layout.names(*SWITCHED), switches, strict=True)),
         }
 
-    def _priced(self, amounts: Floats, price: str, *kinds: str) -> float:
-        return float(amounts @ self._layout.values(price, *kinds))
+    def _priced(self, amounts: Floats, price: str, *families: str) -> float:
+        return float(amounts @ self._layout.values(price, *families))
 
 
-def _gap(wanted_kw: Floats, got_kw: Floats) -> Floats:
-    gap_kw = wanted_kw - got_kw
-    return np.where(gap_kw > POWER_ROUNDING * np.abs(wanted_kw), gap_kw, 0.0)
+def _expenses(layout: Layout) -> Iterator[tuple[Expense, dict[str, int]]]:
+    """Each with the columns of the readings that it needs."""
+    for device in layout.description["devices"]:
+        for expense in (Expense(**stored) for stored in device["expenses"]):
+            yield expense, {s: layout.points.reads.at(device["name"], s) for s in expense.signals}

@@ -4,14 +4,12 @@ import numpy as np
 
 from gridloop.model.base import Floats
 from gridloop.model.records import Tick
-from gridloop.results.layout import SWITCHED, Layout, believed, highest, lowest
+from gridloop.results.layout import SOURCES, SWITCHED, Layout, believed, highest, lowest
 from gridloop.results.packing import Json, from_text, to_text
 
 #: Even, and enough for a day of minutes.
 BUCKETS = 1500
 
-#: The site's powers by kind, each positive when it feeds the site's network.
-FLOWS = ("grid", "pv", "wind", "chp", "generator", "battery", "v2g", "charging", "load")
 _OTHERS = (
     *("demand", "price", "vm_low", "vm_high", "loading", "frequency", "islanded"),
     *("plugged_in", "late", "busy"),
@@ -23,7 +21,10 @@ class Channels:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._kinds = [layout.columns("p_kw", kind) for kind in FLOWS[1:6]]
+        groups = layout.kinds(*SOURCES) | {"battery": layout.names("battery")}
+        self._groups = [layout.points.reads.of(names, "p_kw") for names in groups.values()]
+        self.flows = ("grid", *groups, "v2g", "charging", "load")
+        """The site's powers, each positive when it feeds the network. Sources go by their kind."""
         self._grid_kw = layout.points.reads.at("grid", "p_kw")
         self._charger_kw = layout.charger_columns("p_kw")
         self._session = layout.charger_columns("session")
@@ -34,9 +35,10 @@ class Channels:
             *layout.columns("soc", "battery"),
             *layout.columns("position", *SWITCHED),
             *layout.columns("voltage_v", "dc_grid"),
+            *(at for d in layout.description["devices"] for at in layout.extras(d).values()),
         ]
         self._own = np.array(own, dtype=np.int64)
-        self.names = (*FLOWS, *_OTHERS, *(layout.points.reads.names[column] for column in own))
+        self.names = (*self.flows, *_OTHERS, *(layout.points.reads.names[at] for at in own))
 
     def of(self, tick: Tick, good: Floats) -> Floats:
         """In the order of `names`. `good` has NaN for each reading that is not believed."""
@@ -47,7 +49,7 @@ class Channels:
         return np.array(
             [
                 good[self._grid_kw],
-                *(held[columns].sum() for columns in self._kinds),
+                *(held[columns].sum() for columns in self._groups),
                 np.maximum(charger_kw, 0.0).sum(),
                 np.minimum(charger_kw, 0.0).sum(),
                 held[self._load_kw].sum(),

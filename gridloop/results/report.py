@@ -37,7 +37,12 @@ def write_report(folder: Path, baseline: Path | None = None) -> Path:
         plans = charts.plans_of(run)
         sections = {
             "dispatch": [charts.dispatch(run, time)],
-            "network": charts.network(run, time, plans),
+            "network": charts.network(run, time),
+            "devices": [
+                charts.exchange(run, time, plans),
+                *charts.devices(run, time),
+                *charts.extras(run, time),
+            ],
             "vehicles": charts.vehicles(run, time),
             "controller": charts.controller(run, time, plans),
         }

@@ -179,11 +179,8 @@ class Store:
         self._main.write(rows, {"meta": meta, "site": json.dumps(self._layout.description)})
 
     def _reopen(self) -> None:
-        run, points = open_run(self.folder), self._layout.points
-        if (run.points.reads.names, run.points.writes.names) != (
-            points.reads.names,
-            points.writes.names,
-        ):
+        run = open_run(self.folder)
+        if not run.layout.has_devices_of(self._layout):
             raise InputError(
                 f"{self.folder}: this run was recorded with other devices than the scenario has "
                 "now. Restore the scenario, or choose another folder."

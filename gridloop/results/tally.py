@@ -137,6 +137,8 @@ class Tally:
             "battery_settlement": self._ledger.battery_debt_kwh() * mean_price,
             "vehicle_settlement": needs["pending_kwh"] * mean_price,
         }
+        for account, cost in self._ledger.expenses():
+            costs[account] = costs.get(account, 0.0) + cost
         shown = ("vm_min_pu", "vm_max_pu", "loading_max_pct", "frequency_min_hz")
         summary = {
             "total_cost": math.fsum(costs.values()),

@@ -150,8 +150,7 @@ COSTS = {
     "export": "Energy sold",
     "generators": "Generators",
     "starts": "Generator starts",
-    "boiler": "Boiler",
-    "renewables": "PV and wind",
+    "renewables": "Renewables",
     "battery_wear": "Battery wear",
     "v2g_wear": "V2G wear",
     "switching": "Switching",
@@ -167,7 +166,7 @@ FIGURES: dict[str, list[tuple[str, str, str, int | None]]] = {
         ("load_shed_kwh", "Load shed", "kWh", None),
         ("import_kwh", "Imported", "kWh", None),
         ("export_kwh", "Exported", "kWh", None),
-        ("renewable_kwh", "PV and wind", "kWh", None),
+        ("renewable_kwh", "Renewables", "kWh", None),
         ("curtailed_kwh", "Curtailed", "kWh", None),
         ("generator_kwh", "Generators", "kWh", None),
         ("loss_kwh", "Network loss", "kWh", None),
@@ -209,11 +208,17 @@ class Figure:
 def figures(summaries: list[Json]) -> dict[str, list[Figure]]:
     """The tables of a report, with a column for each summary."""
     currency = summaries[0]["currency"]
+    labels = COSTS | {
+        key: key.replace("_", " ").capitalize()
+        for summary in summaries
+        for key in summary["costs"]
+        if key not in COSTS
+    }
     tables = {
         "Cost": [
-            Figure(label, currency, [number(s["costs"][key], 2) for s in summaries])
-            for key, label in COSTS.items()
-            if any(s["costs"][key] for s in summaries)
+            Figure(label, currency, [number(s["costs"].get(key, 0.0), 2) for s in summaries])
+            for key, label in labels.items()
+            if any(s["costs"].get(key) for s in summaries)
         ]
     }
     tables["Cost"].append(

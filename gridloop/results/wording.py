@@ -32,6 +32,11 @@ def percent(share: float | None) -> str:
     return "<0.01%" if 0 < share < 1e-4 else f"{number(round(100 * share, 2))}%"
 
 
+def unit_of(unit: str, currency: str) -> str:
+    """A price's point has the unit "/kWh", whatever the currency."""
+    return currency + unit if unit.startswith("/") else unit
+
+
 def count(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 

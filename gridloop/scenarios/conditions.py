@@ -2,23 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
-from gridloop.model.base import Floats, Quantity
-from gridloop.model.device import Device
+from gridloop.model.base import Quantity
 from gridloop.model.errors import InputError
-from gridloop.model.generators import Chp
-from gridloop.model.renewables import Pv, Wind
+from gridloop.model.extras import Input, Measure
+from gridloop.model.renewables import Renewable
 from gridloop.model.series import Series
 from gridloop.model.site import Site, Tariff
 from gridloop.readers.units import convert
 from gridloop.scenarios.inputs import Weather, load_series
 from gridloop.scenarios.schema import DailySeries, ScenarioFile, TariffTable
 from gridloop.scenarios.validation import Problems
-
-Measure = Literal["power", "price", "co2", "share"]
 
 _EXAMPLES = {"power": "kW", "price": "EUR/MWh", "co2": "g/kWh", "share": "pu"}
 
@@ -88,40 +84,36 @@ def device_inputs(
     inputs: dict[str, Series] = {}
     for load in site.loads:
         nominal_kw = sum(site.network.load_kw[site.network.bus_index[bus]] for bus in load.buses)
-        with problems.at("load", load.name, "profile"):
+        with problems.at(load.kind(), load.name, "profile"):
             inputs[f"{load.name}.demand_kw"] = catalogue.get(
                 load.profile, {"share": nominal_kw * load.scale, "power": load.scale}
             )
-    for unit in site.generators:
-        if isinstance(unit, Chp):
-            with problems.at("chp", unit.name, "heat_demand_kw"):
-                heat = catalogue.get(unit.heat_demand_kw, {"power": 1.0})
-                inputs[f"{unit.name}.heat_demand_kw"] = heat
     for plant in site.renewables:
-        with problems.at("pv" if isinstance(plant, Pv) else "wind", plant.name):
-            if plant.profile is not None:
-                offer = catalogue.get(plant.profile, {"share": plant.rated_kw, "power": 1.0})
-                held = np.clip(offer.values, 0.0, plant.rated_kw)
-                inputs[f"{plant.name}.available_kw"] = Series(offer.edges_s, held, offer.daily_in)
-            elif weather and isinstance(plant, Pv):
-                irradiance = weather.irradiance_w_m2(plant.tilt_deg, plant.azimuth_deg)
-                inputs[f"{plant.name}.irradiance_w_m2"] = irradiance
-                inputs[f"{plant.name}.temp_air_c"] = weather.temp_air_c
-            elif weather:
-                inputs[f"{plant.name}.wind_m_s"] = weather.wind_m_s
+        with problems.at(plant.kind(), plant.name):
+            for name, series in _offer(plant, catalogue, weather).items():
+                inputs[f"{plant.name}.{name}"] = series
+    for device in site.powered:
+        for key, declared in device.inputs().items():
+            with problems.at(device.kind(), device.name, key):
+                series = catalogue.get(getattr(device, key), {declared.measure: 1.0})
+                inputs[f"{device.name}.{key}"] = _in_range(series, declared)
     return inputs
 
 
-def power_kw(device: Device, inputs: Mapping[str, Series], edges_s: Floats) -> Floats:
-    """A device's demand, heat demand or available power between the edges."""
+def _offer(plant: Renewable, catalogue: Catalogue, weather: Weather | None) -> dict[str, Series]:
+    if plant.profile is not None:
+        offer = catalogue.get(plant.profile, {"share": plant.rated_kw, "power": 1.0})
+        held = np.clip(offer.values, 0.0, plant.rated_kw)
+        return {"available_kw": Series(offer.edges_s, held, offer.daily_in)}
+    return {name: weather.quantity(name, plant.plane_deg) for name in plant.weather if weather}
 
-    def mean(key: str) -> Floats:
-        return inputs[f"{device.name}.{key}"].mean(edges_s)
 
-    if not isinstance(device, Pv | Wind):
-        return mean("heat_demand_kw" if isinstance(device, Chp) else "demand_kw")
-    if device.profile is not None:
-        return mean("available_kw")
-    if isinstance(device, Wind):
-        return device.available_kw(mean("wind_m_s"))
-    return device.available_kw(mean("irradiance_w_m2"), mean("temp_air_c"))
+def _in_range(series: Series, declared: Input) -> Series:
+    """Outside its range, the plant's reading of an input would not be believed."""
+    values, low, high = series.values, declared.low, declared.high
+    if len(outside := values[(values < low) | (values > high)]):
+        raise InputError(
+            f"it must be from {low:,.10g} to {high:,.10g} {declared.unit}, but reaches "
+            f"{outside[0]:g}. Check its sign and its unit."
+        )
+    return series

@@ -6,57 +6,88 @@ from collections.abc import Mapping
 import numpy as np
 
 from gridloop.model.base import DAY_S, Floats
-from gridloop.model.device import Device
-from gridloop.model.generators import Chp
-from gridloop.model.renewables import Pv, Renewable
+from gridloop.model.renewables import Renewable
 from gridloop.model.series import Series
 from gridloop.model.site import Site
-from gridloop.scenarios.conditions import power_kw
 from gridloop.scenarios.schema import Forecast
 
 #: Forecasts have the controller's interval, within this many steps.
 MAX_STEPS = 200_000
 
 
-def issue_forecasts(
-    site: Site, settings: Forecast, inputs: Mapping[str, Series], start_s: float, end_s: float
-) -> dict[str, Series]:
-    """By device. `inputs` are the actual ones, but for those that have a forecast of their own."""
-    span_s = end_s - start_s + site.controller.horizon_s + DAY_S
-    step_s = site.controller.interval_s * np.ceil(span_s / site.controller.interval_s / MAX_STEPS)
-    edges_s = start_s // step_s * step_s + step_s * np.arange(np.ceil(span_s / step_s) + 2)
-    heated = [unit for unit in site.generators if isinstance(unit, Chp)]
-    forecasts = {}
-    for device in (*site.loads, *heated, *site.renewables):
-        method = "perfect" if _has_own_forecast(device, settings) else settings.method
-        values = power_kw(device, inputs, edges_s - (DAY_S if method == "persistence" else 0))
-        if method == "noisy":
-            values = _with_error(values, device, settings, step_s, site.seed)
-        forecasts[device.name] = Series(edges_s, values)
-    return forecasts
+class Forecasts:
+    """`told` are the devices' actual inputs, but for those that have a forecast of their own."""
 
+    def __init__(
+        self,
+        site: Site,
+        settings: Forecast,
+        told: Mapping[str, Series],
+        start_s: float,
+        end_s: float,
+    ) -> None:
+        self._site, self._settings, self._told = site, settings, told
+        interval_s = site.controller.interval_s
+        span_s = end_s - start_s + site.controller.horizon_s + DAY_S
+        self._step_s = step_s = interval_s * np.ceil(span_s / interval_s / MAX_STEPS)
+        steps = np.arange(np.ceil(span_s / step_s) + 2)
+        self._edges_s: Floats = start_s // step_s * step_s + step_s * steps
 
-def _has_own_forecast(device: Device, settings: Forecast) -> bool:
-    series = getattr(device, "profile", None) or getattr(device, "heat_demand_kw", None)
-    if isinstance(device, Renewable) and series is None:
-        return settings.weather is not None
-    return series in settings.series
+    def power_kw(self) -> dict[str, Series]:
+        """By device: each load's demand, and each renewable's available power."""
+        site, forecasts = self._site, {}
+        for load in site.loads:
+            own = load.profile in self._settings.series
+            forecasts[load.name] = self._of(f"{load.name}.demand_kw", own, self._stream(load.name))
+        for plant in site.renewables:
+            forecasts[plant.name] = self._available_kw(plant)
+        return {name: Series(self._edges_s, values) for name, values in forecasts.items()}
 
+    def inputs(self) -> dict[str, Series]:
+        """Devices' own, by point. Prices are known ahead, as the tariff's are."""
+        forecasts = {}
+        for device in self._site.powered:
+            stream = self._stream(device.name)
+            for key, declared in device.inputs().items():
+                name = f"{device.name}.{key}"
+                own = declared.measure == "price" or getattr(device, key) in self._settings.series
+                values = np.clip(self._of(name, own, stream), declared.low, declared.high)
+                forecasts[name] = Series(self._edges_s, values)
+        return forecasts
 
-def _with_error(
-    values: Floats, device: Device, settings: Forecast, step_s: float, seed: int
-) -> Floats:
-    """A first-order autoregressive error. Plants of one kind share their sky, and so share it."""
-    if isinstance(device, Renewable):
-        stream = type(device).__name__
-        spread = settings.pv_error if isinstance(device, Pv) else settings.wind_error
-        most_kw = device.rated_kw
-    else:
-        stream, spread, most_kw = device.name, settings.load_error, np.inf
-    shocks = np.random.default_rng([seed, zlib.crc32(stream.encode())]).normal(size=len(values))
-    memory = float(np.exp(-step_s / settings.correlation_s))
-    error = shocks.tolist()
-    for step in range(1, len(error)):
-        error[step] = memory * error[step - 1] + (1 - memory**2) ** 0.5 * error[step]
-    factor: Floats = np.maximum(1 + spread * np.array(error), 0.0)
-    return np.minimum(values * factor, most_kw)
+    def _available_kw(self, plant: Renewable) -> Floats:
+        settings = self._settings
+        if plant.profile is not None:
+            own = plant.profile in settings.series
+            values = self._mean(f"{plant.name}.available_kw", own)
+        else:
+            own = bool(plant.weather and settings.weather)
+            own |= any(getattr(plant, key) in settings.series for key in plant.inputs())
+            keys = (*plant.weather, *plant.inputs())
+            values = plant.available_kw({k: self._mean(f"{plant.name}.{k}", own) for k in keys})
+        # Plants of one kind share their sky, and so share their error.
+        stream = self._stream(type(plant).__name__)
+        factor = self._error(getattr(settings, plant.forecast_error), own, stream)
+        return np.clip(values * factor, 0.0, plant.rated_kw)
+
+    def _of(self, name: str, own: bool, stream: np.random.Generator) -> Floats:
+        return self._mean(name, own) * self._error(self._settings.load_error, own, stream)
+
+    def _mean(self, name: str, own: bool) -> Floats:
+        """With `own`, what was told is a forecast already, and the method does not apply."""
+        persists = self._settings.method == "persistence" and not own
+        return self._told[name].mean(self._edges_s - DAY_S * persists)
+
+    def _error(self, spread: float, own: bool, stream: np.random.Generator) -> Floats | float:
+        """A factor whose distance from 1 is first-order autoregressive."""
+        if own or self._settings.method != "noisy":
+            return 1.0
+        memory = float(np.exp(-self._step_s / self._settings.correlation_s))
+        error = stream.normal(size=len(self._edges_s) - 1).tolist()
+        for step in range(1, len(error)):
+            error[step] = memory * error[step - 1] + (1 - memory**2) ** 0.5 * error[step]
+        factor: Floats = np.maximum(1 + spread * np.array(error), 0.0)
+        return factor
+
+    def _stream(self, name: str) -> np.random.Generator:
+        return np.random.default_rng([self._site.seed, zlib.crc32(name.encode())])

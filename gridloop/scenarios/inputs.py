@@ -39,18 +39,11 @@ class Weather:
     end_s: float
     timezone: str
 
-    @property
-    def ghi_w_m2(self) -> Series:
-        return self._series("ghi")
-
-    @property
-    def temp_air_c(self) -> Series:
-        return self._series("temp_air")
-
-    @property
-    def wind_m_s(self) -> Series:
-        """At 10 m."""
-        return self._series("wind_speed")
+    def quantity(self, name: str, plane_deg: tuple[float, float]) -> Series:
+        """One of those that a renewable can ask for."""
+        if name == "irradiance_w_m2":
+            return self.irradiance_w_m2(*plane_deg)
+        return self._series({"temp_air_c": "temp_air", "wind_m_s": "wind_speed"}[name])
 
     def irradiance_w_m2(self, tilt_deg: float, azimuth_deg: float) -> Series:
         """On the plane of an array, by the sky model of Hay and Davies (1980).
@@ -65,7 +58,7 @@ class Weather:
                     f"azimuth_deg = {plane[1]:g}, or download it for a slope of 0."
                 )
             return self._series("plane")
-        ghi = self.ghi_w_m2
+        ghi = self._series("ghi")
         if not tilt_deg:
             return ghi
         if ghi.daily_in or self.reading.place_deg is None:

@@ -22,7 +22,7 @@ from gridloop.scenarios import document as documents
 from gridloop.scenarios.conditions import build_tariff, device_inputs, read_catalogue
 from gridloop.scenarios.document import Document
 from gridloop.scenarios.feeder import NetworkTable
-from gridloop.scenarios.forecasts import issue_forecasts
+from gridloop.scenarios.forecasts import Forecasts
 from gridloop.scenarios.inputs import Weather, load_weather
 from gridloop.scenarios.records import Records, load_records
 from gridloop.scenarios.references import check_references, matching
@@ -70,8 +70,9 @@ class Scenario:
     def reread_outlook(self, start_s: float, end_s: float) -> Outlook:
         """Prices and forecasts for this stretch, from the files as they are now."""
         problems = Problems(self.label)
-        _, tariff, power_kw = _conditions(self.file, self.site, start_s, end_s, problems)
-        return replace(self.outlook, tariff=tariff, power_kw=power_kw)
+        _, tariff, issued = _conditions(self.file, self.site, start_s, end_s, problems)
+        power_kw, inputs = issued.power_kw(), issued.inputs()
+        return replace(self.outlook, tariff=tariff, power_kw=power_kw, inputs=inputs)
 
 
 def load(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -101,14 +102,19 @@ def load(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Scen
     vehicles = records.most_at_once(file.step_s) if records else fleet.vehicles
     site = build_site(file, name, network, start_s, vehicles, problems)
     _check_faults(file, site, problems)
-    inputs, tariff, power_kw = _conditions(file, site, site.start_s, site.end_s, problems)
+    inputs, tariff, issued = _conditions(file, site, site.start_s, site.end_s, problems)
     actual, expected = _traffic(file, site, records)
     perfect = file.forecast.method == "perfect"
     announced = tuple(fault for fault in file.fault if fault.announced)
     return Scenario(
         site=site,
         outlook=Outlook(
-            tariff, power_kw, actual if perfect else expected, _outages(announced, site), perfect
+            tariff=tariff,
+            power_kw=issued.power_kw(),
+            inputs=issued.inputs(),
+            traffic=actual if perfect else expected,
+            outages=_outages(announced, site),
+            perfect=perfect,
         ),
         truth=Truth(file.plant, net, inputs, actual, _outages(file.fault, site)),
         label=label,
@@ -167,7 +173,7 @@ def with_paths(document: Document, paths: Mapping[Place, Path]) -> Document:
 
 def _conditions(
     file: ScenarioFile, site: Site, start_s: float, end_s: float, problems: Problems
-) -> tuple[dict[str, Series], Tariff, dict[str, Series]]:
+) -> tuple[dict[str, Series], Tariff, Forecasts]:
     """The devices' actual inputs, the tariff, and the forecasts."""
     catalogue = read_catalogue(file, start_s, end_s, problems)
 
@@ -185,7 +191,7 @@ def _conditions(
         renamed = catalogue.renamed(file.forecast.series)
         told = device_inputs(site, renamed, forecast_weather or weather, problems)
     problems.raise_if_any()
-    return inputs, tariff, issue_forecasts(site, file.forecast, told, start_s, end_s)
+    return inputs, tariff, Forecasts(site, file.forecast, told, start_s, end_s)
 
 
 def _traffic(file: ScenarioFile, site: Site, records: Records | None) -> tuple[Traffic, Traffic]:

@@ -5,17 +5,26 @@ It works on the raw tables, so that a wrong name is reported along with any othe
 
 from collections.abc import Collection, Iterable, Iterator
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, NamedTuple
 
+from gridloop.model.device import Device, Powered
 from gridloop.model.errors import suggest
 from gridloop.model.grid import RESERVED_NAMES
 from gridloop.model.network import Network
+from gridloop.model.renewables import Renewable
 from gridloop.scenarios.document import Document
-from gridloop.scenarios.schema import DEVICE_KEYS, PROTOCOLS
+from gridloop.scenarios.schema import DEVICE_KINDS, PROTOCOLS
 from gridloop.scenarios.validation import Place, Problems
 
 _PRICES = ("import_price", "export_price", "co2_kg_per_kwh", "charge_price", "discharge_price")
-_ON_DC = ("pv", "wind", "battery", "station")
+
+
+class _Entry(NamedTuple):
+    """A device's table, as it was written."""
+
+    place: Place
+    kind: type[Device]
+    row: Document
 
 
 def matching(patterns: Iterable[str], names: Collection[str]) -> tuple[str, ...]:
@@ -28,9 +37,9 @@ def matching(patterns: Iterable[str], names: Collection[str]) -> tuple[str, ...]
 
 
 def check_references(document: Document, network: Network | None, problems: Problems) -> None:
-    def need(place: Place, value: Any, kind: str, known: Collection[str]) -> None:
+    def need(place: Place, value: Any, what: str, known: Collection[str]) -> None:
         if isinstance(value, str | int | float) and str(value) not in known:
-            problems.add(place, f'there is no {kind} "{value}". {suggest(str(value), known)}')
+            problems.add(place, f'there is no {what} "{value}". {suggest(str(value), known)}')
 
     def need_series(place: Place, value: Any) -> None:
         if isinstance(value, str):
@@ -39,13 +48,13 @@ def check_references(document: Document, network: Network | None, problems: Prob
     devices = list(_devices(document))
     links = [*_table(document, "links"), *PROTOCOLS]
     _check_names(devices, problems)
-    for place, row in devices:
+    for place, kind, row in devices:
         need((*place, "link"), row.get("link"), "link", links)
-        for key in ("profile", "heat_demand_kw"):
+        for key in ("profile", *kind.inputs()) if issubclass(kind, Powered) else ():
             need_series((*place, key), row.get(key))
-        if place[0] in ("pv", "wind"):
+        if issubclass(kind, Renewable):
             need((*place, "profile"), row.get("profile"), "series", _table(document, "series"))
-            if "profile" not in row and "weather" not in document:
+            if kind.weather and "profile" not in row and "weather" not in document:
                 problems.add(place, "it has no weather. Add [weather], or give it a profile")
     need(("grid", "link"), _table(document, "grid").get("link"), "link", links)
     for key in _PRICES:
@@ -54,8 +63,8 @@ def check_references(document: Document, network: Network | None, problems: Prob
         need_series(("forecast", "series"), actual)
         need(("forecast", "series", actual), forecast, "series", _table(document, "series"))
     dc_grids = _names(devices, "dc_grid")
-    on_ac = [(place, row) for place, row in devices if row.get("bus") not in dc_grids]
-    formers = _names(on_ac, "battery", "generator", "chp")
+    on_ac = [entry for entry in devices if entry.row.get("bus") not in dc_grids]
+    formers = _names(on_ac, "battery", "generator")
     former = _table(document, "island").get("former")
     need(("island", "former"), former, "battery or generator on an AC bus called", formers)
     if network is None:
@@ -64,27 +73,27 @@ def check_references(document: Document, network: Network | None, problems: Prob
     transformers = [b for b, t in zip(network.branches, network.is_transformer, strict=True) if t]
     if "island" in document and len(network.sources) > 1:
         problems.add(("island",), "a network with several sources cannot island. Remove it")
-    for place, row in devices:
-        buses = [*network.bus_index, *(dc_grids if place[0] in _ON_DC else ())]
+    for place, kind, row in devices:
+        buses = [*network.bus_index, *(dc_grids if kind.joins_dc else ())]
         need((*place, "bus"), row.get("bus"), "bus", buses)
         need((*place, "transformer"), row.get("transformer"), "transformer", transformers)
         for pattern in _unmatched(row.get("buses"), buses):
             need((*place, "buses"), pattern, "bus", buses)
-        if place[0] == "dc_grid" and str(row.get("name")) in network.bus_index:
+        if kind.family == "dc_grid" and str(row.get("name")) in network.bus_index:
             problems.add((*place, "name"), "a bus of the network has this name. Choose another")
         if str(row.get("bus")) in dc_grids and row.get("max_kvar"):
             problems.add((*place, "max_kvar"), "a DC grid carries no reactive power. Remove it")
-    for key, kind, known in (
+    for key, what, known in (
         ("metered_buses", "bus", network.buses),
         ("metered_branches", "line or transformer", network.branches),
     ):
         for pattern in _unmatched(_table(document, "grid").get(key), known):
-            need(("grid", key), pattern, kind, known)
+            need(("grid", key), pattern, what, known)
 
 
-def _check_names(devices: list[tuple[Place, Document]], problems: Problems) -> None:
+def _check_names(devices: list[_Entry], problems: Problems) -> None:
     taken: set[str] = set()
-    for place, row in devices:
+    for place, _, row in devices:
         if (name := str(row.get("name", ""))) in taken:
             problems.add((*place, "name"), f'another device is called "{name}". Rename one')
         elif name.partition(".")[0] in RESERVED_NAMES:
@@ -100,16 +109,16 @@ def _table(document: Document, key: str) -> Document:
     return table if isinstance(table, dict) else {}
 
 
-def _devices(document: Document) -> Iterator[tuple[Place, Document]]:
-    for key in DEVICE_KEYS:
+def _devices(document: Document) -> Iterator[_Entry]:
+    for key, kind in DEVICE_KINDS.items():
         rows = document.get(key)
         for number, row in enumerate(rows if isinstance(rows, list) else []):
             if isinstance(row, dict):
-                yield (key, number), row
+                yield _Entry((key, number), kind, row)
 
 
-def _names(devices: list[tuple[Place, Document]], *keys: str) -> list[str]:
-    return [str(row.get("name")) for place, row in devices if place[0] in keys]
+def _names(devices: list[_Entry], *families: str) -> list[str]:
+    return [str(row.get("name")) for _, kind, row in devices if kind.family in families]
 
 
 def _unmatched(patterns: Any, names: Collection[str]) -> list[str]:

@@ -129,7 +129,7 @@ class Forecast(Table):
     """`noisy` is the actual series with a seeded error; `persistence` is the day before;
     `perfect` is foresight, of arrivals too, for bounds."""
     load_error: NonNegative = 0.04
-    """The standard deviation of `noisy`, as a share of the value; for heat too."""
+    """The standard deviation of `noisy`, as a share of the value. Also for inputs such as heat."""
     pv_error: NonNegative = 0.2
     wind_error: NonNegative = 0.3
     correlation_s: Duration = Field(default=4 * HOUR_S, alias="correlation")
@@ -198,14 +198,18 @@ class ScenarioFile(Table):
     def step_s(self) -> float:
         return self.time.step_s or self.controller.interval_s
 
-    def devices_of(self, kind: type[Kind]) -> tuple[Kind, ...]:
-        """Those of this kind or of one derived from it, in the order of the keys."""
-        return tuple(d for key in DEVICE_KEYS for d in getattr(self, key) if isinstance(d, kind))
+    def placed(self, family: type[Kind]) -> list[tuple[tuple[str, int], Kind]]:
+        """The devices of this class or of one derived from it, each with its key and number."""
+        keys = (key for key, kind in DEVICE_KINDS.items() if issubclass(kind, family))
+        return [((key, n), device) for key in keys for n, device in enumerate(getattr(self, key))]
+
+    def devices_of(self, family: type[Kind]) -> tuple[Kind, ...]:
+        return tuple(device for _, device in self.placed(family))
 
 
-#: The arrays of tables that hold devices.
-DEVICE_KEYS = tuple(
-    key
+#: The arrays of tables that hold devices, with the class of each.
+DEVICE_KINDS: dict[str, type[Device]] = {
+    key: get_args(field.annotation)[0]
     for key, field in ScenarioFile.model_fields.items()
     if get_origin(field.annotation) is tuple and issubclass(get_args(field.annotation)[0], Device)
-)
+}

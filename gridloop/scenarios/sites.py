@@ -10,11 +10,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridloop.model.battery import Battery
+from gridloop.model.dcgrid import DcGrid
 from gridloop.model.errors import suggest
 from gridloop.model.generators import Generator
 from gridloop.model.loads import Load
 from gridloop.model.network import Network
 from gridloop.model.points import LINK_POINTS, Point, PointTable
+from gridloop.model.renewables import Renewable
 from gridloop.model.site import Site
 from gridloop.model.stations import Station
 from gridloop.model.switched import Capacitor, Tap
@@ -35,7 +37,7 @@ def build_site(
     interval_s, step_s = file.controller.interval_s, file.step_s
     if abs(interval_s / step_s - round(interval_s / step_s)) > 1e-9 or step_s > interval_s:
         problems.add(("time", "step"), "it must divide controller.interval. Shorten it")
-    if vehicles and not file.station:
+    if vehicles and not file.devices_of(Station):
         problems.add(("fleet",), "its vehicles have nowhere to charge. Add a [[station]]")
     metered = {
         "metered_buses": matching(file.grid.metered_buses, network.buses),
@@ -52,13 +54,13 @@ def build_site(
         network=network,
         grid=file.grid.model_copy(update=metered),
         loads=_loads(file, network, problems),
-        renewables=(*file.pv, *file.wind),
+        renewables=file.devices_of(Renewable),  # type: ignore[type-abstract]
         generators=file.devices_of(Generator),
         batteries=file.devices_of(Battery),
         stations=_stations(file, network, vehicles),
         taps=file.devices_of(Tap),
         capacitors=file.devices_of(Capacitor),
-        dc_grids=file.dc_grid,
+        dc_grids=file.devices_of(DcGrid),
         island=file.island,
         vehicle=file.fleet,
         demand_charge_per_kw=file.tariff.demand_charge_per_kw,
@@ -88,15 +90,15 @@ def start_of(file: ScenarioFile) -> float:
 
 def _loads(file: ScenarioFile, network: Network, problems: Problems) -> tuple[Load, ...]:
     owner: dict[int, int] = {}
-    for number, load in enumerate(file.load):
+    places, groups = [place for place, _ in file.placed(Load)], list(file.devices_of(Load))
+    for number, load in enumerate(groups):
         for bus in matching(load.buses, network.bus_index):
             if owner.setdefault(network.bus_index[bus], number) != number:
-                problems.add(("load", number, "buses"), f'an earlier load has bus "{bus}" too')
+                problems.add((*places[number], "buses"), f'an earlier load has bus "{bus}" too')
     loaded = np.flatnonzero((network.load_kw != 0) | (network.load_kvar != 0)).tolist()
-    groups = list(file.load)
     takers = [number for number, load in enumerate(groups) if not load.buses]
     for number in takers[1:]:
-        problems.add(("load", number), "only one load can take the rest. Give it buses")
+        problems.add(places[number], "only one load can take the rest. Give it buses")
     if not takers and any(bus not in owner for bus in loaded):
         takers = [len(groups)]
         groups.append(Load(name="other loads" if groups else "load"))
@@ -105,7 +107,7 @@ def _loads(file: ScenarioFile, network: Network, problems: Problems) -> tuple[Lo
         members[owner[index] if index in owner else takers[0]].append(network.buses[index])
     for number, buses in enumerate(members):
         if not buses and number not in takers[1:]:
-            problems.add(("load", number), "the network has no load for it to scale. Remove it")
+            problems.add(places[number], "the network has no load for it to scale. Remove it")
     return tuple(
         load.model_copy(update={"buses": tuple(buses)})
         for load, buses in zip(groups, members, strict=True)
@@ -113,12 +115,13 @@ def _loads(file: ScenarioFile, network: Network, problems: Problems) -> tuple[Lo
 
 
 def _stations(file: ScenarioFile, network: Network, vehicles: int) -> tuple[Station, ...]:
-    shares = np.array([station.share * (station.chargers is None) for station in file.station])
-    rest = max(vehicles - sum(station.chargers or 0 for station in file.station), 0)
+    given = file.devices_of(Station)
+    shares = np.array([station.share * (station.chargers is None) for station in given])
+    rest = max(vehicles - sum(station.chargers or 0 for station in given), 0)
     dealt = np.diff(np.round(np.cumsum(shares) / (shares.sum() or 1) * rest), prepend=0)
-    dc_grids = [dc_grid.name for dc_grid in file.dc_grid]
+    dc_grids = [dc_grid.name for dc_grid in file.devices_of(DcGrid)]
     stations = []
-    for station, count in zip(file.station, dealt, strict=True):
+    for station, count in zip(given, dealt, strict=True):
         # A pattern sees each bus once; an exact name may also be an alias or a DC grid.
         named = [bus for bus in station.buses if bus in network.bus_index or bus in dc_grids]
         buses = matching(station.buses, dict.fromkeys([*network.buses, *named]))

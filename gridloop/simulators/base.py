@@ -37,10 +37,11 @@ class Simulator(mosaik_api_v3.Simulator, ABC, Generic[Unit]):
     the network really took from it before it updates its state.
     """
 
-    MODELS: ClassVar[dict[str, dict[str, Any]]]
+    MODELS: ClassVar[dict[str, dict[str, Any]]] = {}
 
     def __init__(self) -> None:
-        super().__init__({"api_version": "3.0", "type": "time-based", "models": self.MODELS})  # type: ignore[no-untyped-call]
+        meta = {"api_version": "3.0", "type": "time-based", "models": dict(self.MODELS)}
+        super().__init__(meta)  # type: ignore[no-untyped-call]
         self.units: dict[str, Unit] = {}
 
     def init(  # type: ignore[override]

@@ -8,17 +8,26 @@ import numpy as np
 
 from gridloop.model.base import Ints
 from gridloop.model.battery import Battery
-from gridloop.model.device import Injector
-from gridloop.model.generators import Chp, Generator
+from gridloop.model.device import Powered
+from gridloop.model.generators import Generator
 from gridloop.model.plant import Truth
-from gridloop.model.renewables import Pv, Renewable
+from gridloop.model.renewables import Renewable
 from gridloop.model.series import Series
 from gridloop.model.site import Site
+from gridloop.simulators import SIMULATORS
 from gridloop.simulators.aggregator import STATES
 from gridloop.simulators.port import TICKS
 
-#: The simulators whose state depends on what the network takes from them.
-_SETTLING = ("generators", "batteries", "vehicles")
+_BY_FAMILY = {
+    "load": "loads",
+    "renewable": "renewables",
+    "generator": "generators",
+    "battery": "batteries",
+}
+
+
+def _simulator(device: Powered) -> str:
+    return device.kind() if device.kind() in SIMULATORS else _BY_FAMILY[device.family]
 
 
 @dataclass
@@ -46,14 +55,20 @@ class Wiring:
         self._reads, self._writes = site.points.reads, site.points.writes
         self._sims: dict[str, Any] = {}
         self._links: dict[str, tuple[Any, str]] = {}
+        # Those with a state or a reading that depends on what the network takes from them.
+        self._settling = {"vehicles"} | {
+            _simulator(device)
+            for device in site.powered
+            if device.derived or isinstance(device, Generator | Battery)
+        }
         self.ends = Ends()
 
     async def build(self, **port_params: Any) -> Ends:
         await self._network()
         await self._loads()
-        site = self._site
-        for device in (*site.renewables, *site.generators, *site.batteries):
-            await self._injector(device)
+        for device in self._site.powered:
+            if isinstance(device, Renewable | Generator | Battery):
+                await self._injector(device)
         await self._stations()
         port = await (await self._world.start("port", attrs=[*self._links], **port_params)).Port()
         for key, (entity, attr) in self._links.items():
@@ -69,7 +84,7 @@ class Wiring:
                 sim,
                 step_size=TICKS,
                 start_s=self._start_s,
-                settle=sim in _SETTLING,
+                settle=sim in self._settling,
                 lead_in=True,
                 arrays=True,
             )
@@ -149,58 +164,53 @@ class Wiring:
             self._steer(entity, "island", *declared)
             self._meter(entity, "island", *declared)
 
+    async def _device(self, device: Powered, connection: Any) -> Any:
+        """The device's entity, with all that its kind adds to its family."""
+        sim = _simulator(device)
+        entity = await self._create(sim, type(device).__name__, spec=device)
+        self._feed(entity, device.name, *device.inputs())
+        self._meter(entity, device.name, *device.extras())
+        if sim in self._settling:
+            self._answer(connection, entity, "delivered_kw", "delivered_kw")
+        return entity
+
     async def _loads(self) -> None:
         for load in self._site.loads:
             group = await self._create("grid", "Load", buses=load.buses, priority=load.priority)
             if load.name in self._real:
                 self._mirror(group, load.name, p_kw="p_kw")
                 continue
-            entity = await self._create("loads", "Load")
+            entity = await self._device(load, group)
             self._steer(entity, load.name, "served_set")
             self._feed(entity, load.name, "demand_kw")
             self._world.connect(entity, group, "p_kw", "demand_kw")
             self._meter(group, load.name, delivered_kw="p_kw", wanted_kw="demand_kw")
 
-    async def _injector(self, device: Injector) -> None:
+    async def _injector(self, device: Renewable | Generator | Battery) -> None:
         name = device.name
-        if isinstance(device, Renewable):
-            sim, model = ("pv", "Pv") if isinstance(device, Pv) else ("wind", "Wind")
-            rating_kw, kind = device.rated_kw, "pv" if sim == "pv" else "source"
-        elif isinstance(device, Generator):
-            sim, model = "generators", "Chp" if isinstance(device, Chp) else "Generator"
-            rating_kw, kind = device.max_kw, "source"
-        else:
-            assert isinstance(device, Battery)
-            sim, model, rating_kw, kind = "batteries", "Battery", device.max_kw, "storage"
         connection = await self._create(
             "grid",
             "Connection",
             bus=device.bus,
             name=name,
-            rating_kw=rating_kw,
+            rating_kw=device.rated_kw if isinstance(device, Renewable) else device.max_kw,
             max_kvar=device.max_kvar,
-            kind=kind,
+            kind=device.connection,
         )
         if name in self._real:
             self._mirror(connection, name, p_kw="p_kw", q_kvar="q_kvar")
             return
-        entity = await self._create(sim, model, spec=device)
+        entity = await self._device(device, connection)
         self._steer(entity, name, "p_set_kw", "q_set_kvar")
-        self._feed(
-            entity,
-            name,
-            *("irradiance_w_m2", "temp_air_c", "wind_m_s", "heat_demand_kw"),
-            profile_kw="available_kw",
-        )
+        if isinstance(device, Renewable):
+            self._feed(entity, name, *device.weather, profile_kw="available_kw")
         self._world.connect(entity, connection, "p_kw", "low_kw", "high_kw")
         if device.max_kvar:
             self._world.connect(entity, connection, "q_kvar")
-        if kind == "pv":
+        if device.connection == "pv":
             self._world.connect(entity, connection, "available_kw")
-        if sim in _SETTLING:
-            self._answer(connection, entity, "delivered_kw", "delivered_kw")
         self._meter(connection, name, delivered_kw="p_kw", delivered_kvar="q_kvar")
-        self._meter(entity, name, "available_kw", "soc", "heat_kw", "heat_demand_kw")
+        self._meter(entity, name, "available_kw", "soc")
 
     async def _stations(self) -> None:
         site, chargers = self._site, self._site.chargers

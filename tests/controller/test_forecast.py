@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from gridloop.controller.forecast import Forecaster
-from gridloop.controller.situation import opening_situation
-from tests.sites import START_S, load_small
+from gridloop.controller.memory import Memory
+from gridloop.controller.situation import opening_situation, situation_from
+from tests.sites import START_S, load_small, measured
 
 
 def test_a_measured_error_corrects_the_forecast_and_fades(tmp_path):
@@ -38,3 +39,18 @@ def test_prices_and_forecasts_stay_aligned_over_a_clock_change(tmp_path):
     summer_noon_s = datetime(2024, 3, 31, 10, tzinfo=UTC).timestamp()
     for values in (situation.import_price, situation.power_kw["pv"]):
         assert (situation.edges_s[:-1][values > 0] - summer_noon_s).tolist() == [0, 900, 1800, 2700]
+
+
+def test_a_devices_own_input_is_forecast_and_corrected_like_a_load(tmp_path):
+    chp = {
+        "name": "chp",
+        "bus": "lv",
+        "max_kw": 9,
+        "region": [[0, 0], [9, 9]],
+        "heat_demand_kw": 50,
+    }
+    scenario = load_small(tmp_path, {"forecast.load_error": 0, "chp": [chp]})
+    site, forecaster = scenario.site, Forecaster(scenario.site, scenario.outlook)
+    now = measured(site, {"chp.heat_demand_kw": 60}, at_s=900, span_s=900)
+    situation = situation_from(site, forecaster, now, Memory(), fixed_kw={}, islanded=False)
+    assert situation.inputs["chp.heat_demand_kw"][11] == pytest.approx(50 + 10 / np.e)

@@ -15,7 +15,9 @@ from gridloop.model.vehicles import VehicleModel
 def test_pv_gives_its_rating_at_standard_test_conditions():
     plant = Pv(name="pv", bus="1", rated_kw=100, efficiency=1.0)
     # At 1000 W/m², a cell with a NOCT of 42.4 °C is 28 K above the air.
-    at_stc, hot, dark = plant.available_kw(np.array([1000.0, 1000, 0]), np.array([-3.0, 17, 0]))
+    at_stc, hot, dark = plant.available_kw(
+        {"irradiance_w_m2": np.array([1000.0, 1000, 0]), "temp_air_c": np.array([-3.0, 17, 0])}
+    )
     assert at_stc == pytest.approx(100, abs=0.01)
     assert hot == pytest.approx(100 * (1 - 20 * 0.00476), abs=0.4)  # The datasheet's -0.476%/K.
     assert dark == 0
@@ -23,7 +25,7 @@ def test_pv_gives_its_rating_at_standard_test_conditions():
 
 def test_wind_follows_its_curve_at_hub_height():
     plant = Wind(name="w", bus="1", rated_kw=1701, hub_height_m=40, shear=0.5)  # Twice the speed.
-    assert plant.available_kw(np.array([1.4, 3, 6, 12, 12.5])) == pytest.approx(
+    assert plant.available_kw({"wind_m_s": np.array([1.4, 3, 6, 12, 12.5])}) == pytest.approx(
         [0, 6**3 - 3**3, 1701, 1701, 0]
     )
 
@@ -52,7 +54,8 @@ def test_a_generator_keeps_its_ramp_and_minimum_load(now_kw, wanted_kw, after_kw
 def test_chp_heat_is_bounded_by_its_region_and_by_demand():
     region = [[10, 0], [10, 20], [30, 25], [50, 60], [100, 70], [100, 0]]
     unit = Chp(name="c", bus="1", min_kw=10, max_kw=100, region=region)
-    heat = unit.heat_kw(np.array([0.0, 30, 75, 75]), np.array([99.0, 99, 99, 12]))
+    demand = {"heat_demand_kw": np.array([99.0, 99, 99, 12])}
+    heat = unit.derive(np.array([0.0, 30, 75, 75]), demand)["heat_kw"]
     assert heat.tolist() == [0, 40, 65, 12]
 
 

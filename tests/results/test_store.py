@@ -6,6 +6,7 @@ import threading
 import zlib
 from collections import ChainMap
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 
 from gridloop.model.errors import GridloopError, InputError
 from gridloop.model.records import Decision, Event
+from gridloop.model.renewables import Wind
 from gridloop.results import open_run, overview, store
 from gridloop.results.files import Database
 from gridloop.results.store import Store, load_state
@@ -221,9 +223,11 @@ def test_a_run_is_not_overwritten_or_resumed_with_other_devices(tmp_path):
         kept.finish({"total_cost": 1})
     with pytest.raises(InputError, match="already holds a run"), Store(tmp_path, SITE, {}):
         pass
-    other = Store(tmp_path, make_site(chargers=3), {}, resume=True)
-    with pytest.raises(InputError, match="other devices"), other:
-        pass
+    windy = replace(SITE, renewables=(Wind(name="roof", bus="b", rated_kw=100),))
+    for site in (make_site(chargers=3), windy):
+        other = Store(tmp_path, site, {}, resume=True)
+        with pytest.raises(InputError, match="other devices"), other:
+            pass
     assert json.loads((tmp_path / "summary.json").read_text()) == {"total_cost": 1}
     with Store(tmp_path, SITE, {}, resume=True):
         assert open_run(tmp_path).summary["finished"] is False

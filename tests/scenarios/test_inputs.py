@@ -11,6 +11,8 @@ from gridloop.scenarios.inputs import load_series, load_weather
 
 DAY_S = 86400
 
+FLAT = (0, 180)
+
 
 def utc_s(text):
     return datetime.fromisoformat(text).replace(tzinfo=UTC).timestamp()
@@ -34,10 +36,18 @@ def test_a_typical_year_is_laid_onto_the_runs_dates(greensboro, start, first_hou
     start_s = utc_s(start)
     weather = load_weather(WeatherFile(file="pvlib:723170TYA.CSV"), start_s, start_s + DAY_S)
     expected = greensboro.iloc[(first_hour + np.arange(24)) % 8760]
-    assert weather.ghi_w_m2.mean(hours_from(start_s)).tolist() == expected.ghi.tolist()
-    assert weather.temp_air_c.mean(hours_from(start_s)).tolist() == expected.temp_air.tolist()
-    assert weather.wind_m_s.mean(hours_from(start_s)).tolist() == expected.wind_speed.tolist()
-    assert weather.ghi_w_m2.covers(start_s - DAY_S, start_s + 3 * DAY_S)
+    assert (
+        weather.irradiance_w_m2(0, 180).mean(hours_from(start_s)).tolist() == expected.ghi.tolist()
+    )
+    assert (
+        weather.quantity("temp_air_c", FLAT).mean(hours_from(start_s)).tolist()
+        == expected.temp_air.tolist()
+    )
+    assert (
+        weather.quantity("wind_m_s", FLAT).mean(hours_from(start_s)).tolist()
+        == expected.wind_speed.tolist()
+    )
+    assert weather.irradiance_w_m2(0, 180).covers(start_s - DAY_S, start_s + 3 * DAY_S)
 
 
 def test_an_array_gets_the_sun_that_it_faces():
@@ -68,8 +78,8 @@ def plain_weather(tmp_path, header, cells, **options):
 
 def test_weather_is_converted_from_the_units_in_its_header(tmp_path):
     weather = plain_weather(tmp_path, "GHI (W/m²),Temperature (°F),Wind speed (km/h)", "68,18")
-    assert weather.temp_air_c.values[0] == pytest.approx(20)
-    assert weather.wind_m_s.values[0] == pytest.approx(5)
+    assert weather.quantity("temp_air_c", FLAT).values[0] == pytest.approx(20)
+    assert weather.quantity("wind_m_s", FLAT).values[0] == pytest.approx(5)
     with pytest.raises(InputError, match="Set latitude and longitude"):
         weather.irradiance_w_m2(30, 180)
 
@@ -103,10 +113,12 @@ def test_a_pvgis_epw_has_its_sun_in_the_right_hour(shared_data):
     start_s = utc_s("2025-03-01")
     weather = load_weather(source, start_s, start_s + 30 * DAY_S)
     edges_s = hours_from(start_s, 720)
-    error = weather.irradiance_w_m2(0.01, 180).mean(edges_s) - weather.ghi_w_m2.mean(edges_s)
+    error = weather.irradiance_w_m2(0.01, 180).mean(edges_s) - weather.irradiance_w_m2(0, 180).mean(
+        edges_s
+    )
     assert np.abs(error).max() < 10
     with pytest.raises(InputError, match="none for those days"):
-        _ = load_weather(source, utc_s("2025-07-01"), utc_s("2025-07-02")).ghi_w_m2
+        load_weather(source, utc_s("2025-07-01"), utc_s("2025-07-02")).irradiance_w_m2(0, 180)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,8 @@ from gridloop.scenarios.document import override, parse_overrides
 from gridloop.scenarios.reference import json_schema, markdown
 from tests.sites import SMALL, START_S, load_small, write_small
 
+CHP = {"name": "c", "bus": "lv", "max_kw": 9, "region": [[0, 0], [9, 9]]}
+
 
 def problems(folder, overrides):
     with pytest.raises(InputError) as caught:
@@ -44,6 +46,8 @@ def test_mistakes_of_every_kind_are_reported_together(tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "expected"),
     [
+        ({"chp": [CHP | {"heat_demand_kw": -5}]}, "chp.c.heat_demand_kw: it must be from 0 to 10,"),
+        ({"chp": [CHP | {"heat_demand_kw": "sun"}]}, 'is in "pu", which does not fit here'),
         ({"version": 2}, "Upgrade gridloop"),
         ({"pv.pv.name": "battery"}, 'another device is called "battery"'),
         ({"pv.pv.name": "grid"}, "kept for the site's own points"),

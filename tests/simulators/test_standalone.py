@@ -1,6 +1,7 @@
 """The simulators in mosaik scenarios that are not ours."""
 
 import json
+import math
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ from pytest import approx
 
 from gridloop.model.errors import InputError
 from gridloop.simulators import SIMULATORS
+from tests.simulators.kit import bench, scenario
 
 CONFIG = {name: {"python": path} for name, path in SIMULATORS.items()}
 
@@ -75,6 +77,13 @@ async def alone(sim, model, params, inputs, outputs, steps=2):
             {"p_kw": 60, "heat_kw": 90},
         ),
         (
+            "generators",
+            "Chp",
+            {"max_kw": 100, "region": [[0, 0], [100, 150]], "heat_demand_kw": 70},
+            {"p_set_kw": 100},
+            {"heat_kw": 70},
+        ),
+        (
             "batteries",
             "Battery",
             {"capacity_kwh": 100, "max_kw": 20},
@@ -119,3 +128,39 @@ def test_the_example_couples_our_remote_pv_with_published_simulators(tmp_path):
     assert len(bright) > 3
     assert (bright.delivered_kw / bright.ghi).between(0.7, 0.92).all()
     assert (bright.vm_pu > 0.925).all()
+
+
+class Stirling(mosaik_api_v3.Simulator):
+    """Somebody else's CHP unit, which gives half of what it is told, and thrice that as heat."""
+
+    def __init__(self):
+        attrs = "p_set_kw p_kw low_kw high_kw delivered_kw heat_demand_kw heat_kw"
+        model = {"public": True, "params": ["spec"], "attrs": attrs.split()}
+        super().__init__({"type": "time-based", "models": {"Chp": model}})
+
+    def init(self, sid, time_resolution, step_size, **others):
+        self.step_size = step_size
+        return self.meta
+
+    def create(self, num, model, spec):
+        return [{"eid": "unit", "type": model}]
+
+    def step(self, time, inputs, max_advance):
+        given = {attr: sum(by.values()) for attr, by in inputs["unit"].items()}
+        p_kw = 0.0 if math.isnan(given["p_set_kw"]) else given["p_set_kw"] / 2
+        self.values = given | {"p_kw": p_kw, "low_kw": p_kw, "high_kw": p_kw, "heat_kw": 3 * p_kw}
+        return time + self.step_size
+
+    def get_data(self, outputs):
+        return {"unit": {attr: self.values[attr] for attr in outputs["unit"]}}
+
+
+async def test_your_own_simulator_replaces_one_kind_in_the_plant(tmp_path, monkeypatch):
+    monkeypatch.setitem(SIMULATORS, "chp", f"{__name__}:Stirling")
+    unit = {"name": "diesel", "bus": "a", "max_kw": 100}
+    chp = unit | {"name": "chp", "region": [[0, 0], [100, 100]], "heat_demand_kw": 200}
+    async with bench(scenario(tmp_path, generator=[unit], chp=[chp])) as plant:
+        await plant.step({"chp.p_set_kw": 80, "diesel.p_set_kw": 80})
+        names = ("diesel.p_kw", "chp.p_kw", "chp.heat_kw", "chp.heat_demand_kw")
+        assert [plant[name] for name in names] == [80, 40, 120, 200]
+        assert plant.imbalance_kw() == approx(0, abs=1e-3)

@@ -11,6 +11,7 @@ from gridloop.controller.planner.prices import SHED_RISE, Prices, running_costs,
 from gridloop.model.base import Bools, Floats, Ints
 from gridloop.model.generators import Generator
 from gridloop.model.plan import Situation
+from gridloop.model.renewables import Renewable
 from gridloop.model.series import local_days
 from gridloop.model.site import Site
 
@@ -58,8 +59,7 @@ class Dials:
             self._generator(j, unit)
         for j, plant in enumerate(site.renewables, ports.renewables.start):
             outputs = np.linspace(0, plant.rated_kw, 2 * _FEW_PIECES + 1)
-            money = plant.cost.per_hour(outputs)[:, None] * prices.weights["cost"] * prices.hours
-            self._tabulate(j, outputs, money)
+            self._tabulate(j, outputs, self._weighed(plant, outputs))
             self.high[j] = np.clip(situation.power_kw[plant.name], 0, plant.rated_kw)
         for j, load in enumerate(ports.sheddable, ports.shed.start):
             if load.name not in situation.fixed_kw:
@@ -130,12 +130,16 @@ class Dials:
                 for values in settings:
                     values[..., j, :] *= on[..., ports.of_device[inverter.name], :]
 
+    def _weighed(self, unit: Generator | Renewable, outputs: Floats) -> Floats:
+        """(outputs, steps) what running adds to the objective."""
+        weights = self._prices.weights
+        money, co2_kg = running_costs(unit, outputs[:, None], self._situation)
+        return (weights["cost"] * money + weights["co2"] * co2_kg) * self._prices.hours
+
     def _generator(self, j: int, unit: Generator) -> None:
-        situation, prices, least_kw = self._situation, self._prices, self.least_kw[j]
+        situation, least_kw = self._situation, self.least_kw[j]
         outputs = np.append([0.0, 0.0], np.linspace(least_kw, unit.max_kw, 2 * _PIECES - 1))
-        money, co2_kg = running_costs(unit, outputs[:, None], situation)
-        hourly = prices.weights["cost"] * money + prices.weights["co2"] * co2_kg
-        costs = hourly * prices.hours
+        costs = self._weighed(unit, outputs)
         costs[1] = (costs[0] + costs[2]) / 2
         self._tabulate(j, outputs, costs)
 

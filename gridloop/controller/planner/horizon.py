@@ -37,6 +37,7 @@ def condensed(situation: Situation, interval_s: float, max_steps: int) -> Situat
         charge_price=mean(situation.charge_price),
         discharge_price=mean(situation.discharge_price),
         power_kw={name: mean(values) for name, values in situation.power_kw.items()},
+        inputs={name: mean(values) for name, values in situation.inputs.items()},
         grid_up=situation.grid_up[first],
     )
 

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 
 from gridloop.model.base import HOUR_S, Floats
-from gridloop.model.generators import Chp, Generator
+from gridloop.model.generators import Generator
 from gridloop.model.plan import Situation
+from gridloop.model.renewables import Renewable
 from gridloop.model.site import Site
 
 # Penalties for each kWh, in units of `Prices.stake`. What is cheapest is given up first.
@@ -45,6 +46,7 @@ class Prices:
         fuel = [
             weights["cost"] * unit.cost.per_hour(unit.max_kw, unit.min_kw) / unit.max_kw
             + weights["co2"] * unit.co2_kg_per_kwh
+            + _dearest_expense(unit, situation, weights)
             for unit in site.generators
         ]
         fees = np.abs([situation.charge_price, situation.discharge_price]).max()
@@ -71,13 +73,31 @@ def demand_kw(site: Site, situation: Situation) -> Floats:
     return sum(loads, np.zeros(len(situation.grid_up)))
 
 
-def running_costs(unit: Generator, p_kw: Floats, situation: Situation) -> tuple[Floats, Floats]:
-    """The money and the kg of CO₂ for each hour at outputs (..., steps), with a CHP's boiler."""
-    money = np.where(p_kw > 0, unit.cost.per_hour(p_kw, unit.min_kw), 0.0)
-    co2_kg = unit.co2_kg_per_kwh * p_kw
-    if isinstance(unit, Chp):
-        heat_kw = situation.power_kw[unit.name]
-        boiler_kw = heat_kw - unit.heat_kw(p_kw, heat_kw)
-        money = money + unit.boiler_cost_per_kwh * boiler_kw
-        co2_kg = co2_kg + unit.boiler_co2_kg_per_kwh * boiler_kw
-    return money, co2_kg
+def running_costs(
+    unit: Generator | Renewable, p_kw: Floats, situation: Situation
+) -> tuple[Floats, Floats]:
+    """The money and the kg of CO₂ for each hour at outputs (..., steps)."""
+    money, co2_kg = _expenses(unit, p_kw, situation)
+    if isinstance(unit, Renewable):
+        return unit.cost.per_hour(p_kw) + money, np.zeros(p_kw.shape) + co2_kg
+    fuel = np.where(p_kw > 0, unit.cost.per_hour(p_kw, unit.min_kw), 0.0)
+    return fuel + money, unit.co2_kg_per_kwh * p_kw + co2_kg
+
+
+def _expenses(
+    unit: Generator | Renewable, p_kw: Floats, situation: Situation
+) -> tuple[Floats | float, Floats | float]:
+    """The share of `running_costs` that the unit's kind adds to its family's."""
+    if not (expenses := unit.expenses()):
+        return 0.0, 0.0
+    inputs = {key: situation.inputs[f"{unit.name}.{key}"] for key in unit.inputs()}
+    signals = {"p_kw": p_kw, **inputs, **unit.derive(p_kw, inputs)}
+    money, co2_kg = zip(*(expense.per_hour(signals) for expense in expenses), strict=True)
+    return sum(money), sum(co2_kg)
+
+
+def _dearest_expense(unit: Generator, situation: Situation, weights: Mapping[str, float]) -> float:
+    """The most that its expenses add to a kWh at full power, in any step."""
+    money, co2_kg = _expenses(unit, np.array([[0.0], [unit.max_kw]]), situation)
+    idle, full = weights["cost"] * money + weights["co2"] * co2_kg + np.zeros((2, 1))
+    return float(np.max(full - idle, initial=0.0)) / unit.max_kw

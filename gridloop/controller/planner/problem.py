@@ -131,7 +131,8 @@ class Problem:
             started = np.diff(np.sign(values[..., j, :]), prepend=np.sign(self.dials.before[j])) > 0
             events += unit.start_cost * started.sum(axis=-1)
         for j, plant in enumerate(site.renewables, ports.renewables.start):
-            money = money + plant.cost.per_hour(values[..., j, :])
+            upkeep, fumes = running_costs(plant, values[..., j, :], situation)
+            money, co2_kg = money + upkeep, co2_kg + fumes
         for j, device in enumerate(ports.switchgear, ports.switched.start):
             moves = np.abs(np.diff(values[..., j, :], prepend=self.dials.before[j]))
             events += device.switch_cost * moves.sum(axis=-1)

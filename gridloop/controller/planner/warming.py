@@ -26,8 +26,9 @@ def rehearsal(site: Site) -> tuple[Site, Situation]:
         co2_kg_per_kwh=0 * steps,
         charge_price=0 * steps,
         discharge_price=0 * steps,
-        power_kw={d.name: 0 * steps for d in (*site.renewables, *site.generators)}
+        power_kw={plant.name: 0 * steps for plant in site.renewables}
         | {load.name: load_kw * steps for load in site.loads},
+        inputs=dict.fromkeys(site.points.reads.names, 0 * steps),
         grid_up=steps > 0,
         vehicles=Visits(
             arrival_s=edges_s[0] * each,

@@ -9,6 +9,7 @@ function element(tag, properties = {}, ...children) {
 }
 
 function colour(name) {
+  if (name[0] === "#") return name;
   const key = typeof name === "number" ? `series-${name % 8}` : name;
   return getComputedStyle(document.documentElement).getPropertyValue(`--${key}`).trim();
 }

@@ -2,19 +2,15 @@
 // loading.
 "use strict";
 
-const KINDS = {
-  grid: ["Grid", "GRID"], pv: ["PV", "PV"], wind: ["Wind", "W"], chp: ["CHP", "CHP"],
-  generator: ["Generator", "G"], battery: ["Battery", "B"], station: ["Chargers", "EV"],
-  capacitor: ["Capacitor", "C"], dc_grid: ["DC grid", "DC"], load: ["Load"], tap: ["Tap changer"],
-};
-const PALE_KINDS = ["grid", "pv", "wind", "capacitor"];
 const VOLTAGE_SHADES = ["#b33d00", "#f4a95f", "#f7f7f7", "#7fb8de", "#08519c"];
 const LOADING_SHADES = ["#c9d0d8", "#b48fb4", "#882255"];
+
+const channel = (hex, k) => parseInt(hex.slice(1 + 2 * k, 3 + 2 * k), 16);
+const isPale = (hex) => 0.3 * channel(hex, 0) + 0.59 * channel(hex, 1) + 0.11 * channel(hex, 2) > 140;
 
 function shade(stops, share) {
   const at = Math.min(Math.max(share, 0), 1) * (stops.length - 1);
   const first = Math.min(Math.floor(at), stops.length - 2);
-  const channel = (stop, k) => parseInt(stop.slice(1 + 2 * k, 3 + 2 * k), 16);
   const mix = (k) => channel(stops[first], k) * (first + 1 - at) + channel(stops[first + 1], k) * (at - first);
   return `rgb(${[0, 1, 2].map((k) => Math.round(mix(k)))})`;
 }
@@ -43,13 +39,17 @@ class Diagram {
     addEventListener("resize", () => this.width !== holder.clientWidth && this.draw(holder.clientWidth));
   }
 
+  looks(devices) {
+    return [...new Set(devices.map((device) => this.drawing.kinds[device.kind]))];
+  }
+
   legend() {
     const { limits, buses } = this.drawing;
-    const kinds = new Set(buses.flatMap((bus) => bus.devices.map((device) => device.kind)));
+    const looks = this.looks(buses.flatMap((bus) => bus.devices));
     return element("div", { className: "legend" },
       scale("Bus voltage", `${limits.vm_min_pu}`, VOLTAGE_SHADES, `${limits.vm_max_pu} pu`),
       scale("Loading", "0", LOADING_SHADES, `${limits.max_loading_pct}%`),
-      ...[...kinds].map((kind) => element("span", {}, swatch(kind), KINDS[kind][0])));
+      ...looks.map((look) => element("span", {}, swatch(look.colour), look.label)));
   }
 
   // Pixel positions. A schematic stands upright on a narrow screen; a map keeps its proportions.
@@ -114,18 +114,18 @@ class Diagram {
   }
 
   tags(bus, x, y) {
-    const kinds = [...new Set(bus.devices.map((device) => device.kind))];
+    const looks = this.looks(bus.devices);
     const small = this.room < 22;
-    const widths = kinds.map((kind) => (small ? 6 : 7 + 6.5 * KINDS[kind][1].length));
+    const widths = looks.map((look) => (small ? 6 : 7 + 6.5 * look.mark.length));
     const height = small ? 6 : 13;
     const all = widths.reduce((sum, width) => sum + width + 1, 0);
     let left = Math.max(0, Math.min(this.upright ? x + 4 : x - all / 2, this.width - all));
     const top = y - this.radius - (this.upright ? 0 : 3) - height;
-    return kinds.map((kind, index) => {
+    return looks.map((look, index) => {
       const width = widths[index];
-      const tag = shape("g", {}, shape("rect", { x: left, y: top, width, height, rx: height / 4, fill: colour(kind) }));
-      const style = `fill: ${PALE_KINDS.includes(kind) ? colour("ink") : "#fff"}`;
-      if (!small) tag.append(shape("text", { class: "tag", x: left + width / 2, y: top + 10, style }, KINDS[kind][1]));
+      const tag = shape("g", {}, shape("rect", { x: left, y: top, width, height, rx: height / 4, fill: look.colour }));
+      const style = `fill: ${isPale(look.colour) ? colour("ink") : "#fff"}`;
+      if (!small) tag.append(shape("text", { class: "tag", x: left + width / 2, y: top + 10, style }, look.mark));
       left += width + 1;
       return tag;
     });

@@ -3,11 +3,6 @@
 
 const POLL_MS = 1000;
 const PATIENCE_MS = 4000;
-const FLOWS = {
-  grid: ["Grid", "grid"], pv: ["PV", "pv"], wind: ["Wind", "wind"], chp: ["CHP", "chp"],
-  generator: ["Generators", "generator"], battery: ["Battery", "battery"], v2g: ["V2G", "station"],
-  charging: ["Charging", "station"], load: ["Load", "load"],
-};
 
 const byId = (id) => document.getElementById(id);
 let site, diagram, state, heardMs;
@@ -29,7 +24,7 @@ function fill(id, items, build) {
 }
 
 const amount = (value, unit) => {
-  const digits = unit === "pu" ? 2 : unit && Math.abs(value) < 100 ? 1 : 0;
+  const digits = unit.endsWith("/kWh") ? 3 : unit === "pu" ? 2 : unit && Math.abs(value) < 100 ? 1 : 0;
   return value === null ? "–" : `${figure(value, digits)} ${unit}`.trim();
 };
 const ago = (seconds) => (seconds < 120 ? `${Math.round(seconds)} s` : `${Math.round(seconds / 60)} min`);
@@ -74,12 +69,10 @@ function showTiles() {
 }
 
 function showFlows() {
-  const kinds = new Set(["grid", ...state.devices.map((device) => device.kind)]);
-  const flows = Object.entries(FLOWS).filter(([, [, kind]]) => kinds.has(kind))
-    .map(([key, [label, kind]]) => [label, kind, state.power_kw[key]]);
+  const flows = site.flows.map(({ key, label, colour: shade }) => [label, shade, state.power_kw[key]]);
   const most = Math.max(1e-9, ...flows.map(([, , kw]) => Math.abs(kw)));
-  fill("flows", flows, ([label, kind, kw]) => {
-    const bar = swatch(kind);
+  fill("flows", flows, ([label, shade, kw]) => {
+    const bar = swatch(shade);
     const width = (50 * Math.abs(kw)) / most;
     Object.assign(bar.style, { width: `${width}%`, marginLeft: `${kw < 0 ? 50 - width : 50}%` });
     return element("tr", {}, element("th", {}, label), element("td", { className: "bar" }, bar),
@@ -88,7 +81,7 @@ function showFlows() {
 }
 
 function showDevices() {
-  fill("devices", state.devices.map(({ name, kind, point }) => ({ name, kind, point })), ({ name, kind, point }) => {
+  fill("devices", state.devices.map(({ name, point }) => ({ name, point })), ({ name, point }) => {
     const choose = element("button", { className: "small", ariaLabel: `Override ${name}` }, "Override");
     choose.onclick = () => {
       byId("point").value = point;
@@ -96,13 +89,16 @@ function showDevices() {
       byId("value").focus();
     };
     return element("tr", {},
-      element("th", { className: "what" }, name, " ", element("span", { className: "note" }, KINDS[kind][0])),
+      element("th", { className: "what" }, name, " ", element("span", { className: "note" })),
       element("td", { className: "n" }), element("td", { className: "n" }),
       element("td", { className: "n" }, point ? choose : ""));
   });
   state.devices.forEach((device, at) => {
     const [name, measured, setpoint] = byId("devices").rows[at].cells;
-    name.lastChild.textContent = KINDS[device.kind][0] + (device.soc === null ? "" : ` at ${figure(100 * device.soc)}%`);
+    name.lastChild.textContent = [
+      site.diagram.kinds[device.kind].label + (device.soc === null ? "" : ` at ${figure(100 * device.soc)}%`),
+      ...device.extras.map(({ label, value, unit }) => `${label} ${amount(value, unit)}`),
+    ].join(" · ");
     measured.replaceChildren(device.good ? amount(device.value, device.unit) : element("span", { className: "pill warn" }, "no reading"));
     setpoint.textContent = amount(device.setpoint, device.setpoint_unit);
   });
