@@ -27,7 +27,7 @@ _PANELS = {
     "Simulate": (running.run, running.compare, running.plan, studying.study, dispatch.dispatch),
     "In the lab": (lab.emulate, running.control, lab.points, lab.probe),
     "Scenarios and inputs": (scenario.init, scenario.check, scenario.schema),
-    "After a run": (results.report, results.export, studying.replay),
+    "After a run": (results.report, results.export, results.replay),
 }
 _WITHOUT_A_SCENARIO = (dispatch.dispatch, results.report, results.export)
 
