@@ -6,7 +6,7 @@ from numba import njit
 from gridloop.controller.planner.descent import Couplings, shift
 from gridloop.controller.planner.problem import Problem
 from gridloop.controller.planner.relaxation import Relaxed
-from gridloop.controller.planner.storage import Stores
+from gridloop.controller.planner.storage import Stores, gain_kwh
 from gridloop.model.base import HOUR_S, Bools, Floats, Ints
 
 _PLACING_PASSES = 3
@@ -131,7 +131,7 @@ def _round(
         held[n] = path[n] = goal[n] = s.energy[i]
         for t in range(s.first[i], s.last[i]):
             to_come[n] += s.charge_kw[i, t] * s.hours[t] * s.efficiency[i]
-            goal[n] += _gain(s, i, t, power_kw[i, t])
+            goal[n] += gain_kwh(s, i, t, power_kw[i, t])
         goal[n] = min(goal[n], s.target[i])
     begun, new = np.zeros(count, dtype=np.bool_), np.zeros(steps)
     asked, raised = np.zeros(count), np.zeros(count)
@@ -142,7 +142,7 @@ def _round(
             if not s.first[i] <= t < s.last[i]:
                 continue
             planned, per_kw, most = power_kw[i, t], s.hours[t] * s.efficiency[i], s.charge_kw[i, t]
-            path[n] += _gain(s, i, t, planned)
+            path[n] += gain_kwh(s, i, t, planned)
             to_come[n] -= most * per_kw
             lag = path[n] - held[n]
             room = min(most, max(s.ceiling[i] - held[n], 0.0) / per_kw)
@@ -190,9 +190,4 @@ def _round(
                     owed[charging] -= abs(new[t])
                     shift(c, s.port[i], t, t + 1, new, power_kw[i])
         for n, i in enumerate(stepped):
-            held[n] += _gain(s, i, t, power_kw[i, t])
-
-
-@njit(cache=True, error_model="numpy")
-def _gain(s: Stores, i: int, t: int, p_kw: float) -> float:
-    return float(-s.hours[t] * (p_kw / s.efficiency[i] if p_kw > 0 else p_kw * s.efficiency[i]))
+            held[n] += gain_kwh(s, i, t, power_kw[i, t])

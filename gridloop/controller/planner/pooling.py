@@ -14,6 +14,8 @@ from gridloop.model.base import Ints
 POOLED_ABOVE = 2000
 _POOLS = 400
 _KINDS_OF_NEED = 4
+#: The real fleet goes on from this share of the pools' firmness. Softer rows would lose the prices.
+_EASED = 0.3
 _SUMMED = (
     "charge_kw",
     "discharge_kw",
@@ -46,14 +48,15 @@ def pooled_start(problem: Problem, start: Start, until_s: float) -> Start:
     small.fleet = copy(problem.fleet)
     small.fleet.stores = pools
     values, power_kw = start.schedule
-    solved = Relaxation(small).solve(Start(Schedule(values, members @ power_kw), {}), until_s).start
+    solved = Relaxation(small).solve(Start(Schedule(values, members @ power_kw), {}), until_s)
 
-    values, pooled_kw = solved.schedule
+    values, pooled_kw = solved.start.schedule
     giving = np.maximum(pooled_kw, 0) / np.maximum(pools.discharge_kw, 1e-12)
     taking = np.maximum(-pooled_kw, 0) / np.maximum(pools.charge_kw, 1e-12)
     shared_kw = giving[pool] * stores.discharge_kw - taking[pool] * stores.charge_kw
     shared_kw[stores.pinned] = power_kw[stores.pinned]
-    return Start(Schedule(values, shared_kw), solved.multipliers)
+    firmness = max(start.firmness, _EASED * solved.firmness)
+    return Start(Schedule(values, shared_kw), solved.start.multipliers, firmness)
 
 
 def _pools(stores: Stores) -> Ints:

@@ -18,8 +18,12 @@ from gridloop.model.base import Floats, Ints
 _SMOOTH_TERMS = ("loss", "voltage_deviation", "load_variance")
 #: The interpreter's share of a round, in units of one store's step.
 _ROUND_WORK = 20_000
+#: A pass with this many times the work of the rest of a round gets a round to itself.
+_DWARFED = 5
 #: Soft rows let devices go far, and stiff ones keep them within limits. So rounds get firmer.
 _FIRST_FIRMNESS, _FIRMING, _LAST_FIRMNESS = 0.02, 1.7, 30.0
+#: They firm up faster while the penalty is many tolerances, and a round leaves this share of it.
+_HURRIED_FIRMING, _FAR, _STUBBORN = 4.0, 30, 0.3
 #: A firm round that gains less than this share of the tolerance is the last.
 _SETTLED = 0.1
 #: Ramps are enforced exactly afterwards, and this much of one is too little to matter.
@@ -30,6 +34,7 @@ class Start(NamedTuple):
     schedule: Schedule
     multipliers: Mapping[Key, Floats]
     """For each hour."""
+    firmness: float = _FIRST_FIRMNESS
 
 
 class Proof(NamedTuple):
@@ -57,7 +62,8 @@ class Relaxed(NamedTuple):
     hard: slice
     """The rows of `couplings` that are limits."""
     proof: Proof
-    rounds: int
+    firmness: float
+    """That of the last round."""
 
 
 class Relaxation:
@@ -93,7 +99,7 @@ class Relaxation:
         load_kwh = np.abs(demand_kw(problem.site, problem.situation)) @ problem.hours
         turnover = 0.1 * problem.prices.usual * float(load_kwh)
         proofs: list[Proof] = []
-        best, least, firmness = None, np.inf, _FIRST_FIRMNESS
+        best, least, last_penalty, firmness = None, np.inf, np.inf, start.firmness
         for number in range(settings.rounds + 1):
             accounts, state, excess, surprised = self._measure(schedule)
             nodal, per_loss_kw = self._marginal(state, rows.exchange_price())
@@ -115,14 +121,16 @@ class Relaxation:
                     del proofs[:-3]
                     if last or settled or least - max(p.aimed for p in proofs) <= allowed:
                         break
-                firmness = min(firmness * _FIRMING, _LAST_FIRMNESS)
+                stuck = penalty - paid > _FAR * allowed and penalty > _STUBBORN * last_penalty
+                firmness = min(firmness * (_HURRIED_FIRMING if stuck else _FIRMING), _LAST_FIRMNESS)
+                last_penalty = penalty
             # A ramp must be as stiff as the rows that pull against it.
             pull = (couplings.stiffness[: len(rows.keys)] / rows.natural).max(initial=1.0)
             ramped = curves._replace(ramp_stiffness=curves.ramp_stiffness * np.sqrt(pull))
             descend(ramped, stores, couplings, nodal, values, ramps, power_kw, self._orders(number))
             rows.take_back(couplings)
         assert best
-        return Relaxed(*best, max(proofs, key=lambda proof: proof.bound), number)
+        return Relaxed(*best, max(proofs, key=lambda proof: proof.bound), firmness)
 
     def around(self, relaxed: Relaxed, schedule: Schedule) -> Relaxed:
         """The same result with another schedule, and the network linearised at that."""
@@ -230,7 +238,7 @@ class Relaxation:
         steps = len(stores.hours)
         work = (stores.last - stores.first)[free].sum() + len(dials) * steps + 1
         overhead = _ROUND_WORK + 2 * len(self._problem.site.network.buses) * steps
-        passes = int(np.clip(overhead // work + 2, 2, 12))
+        passes = 1 if work > _DWARFED * overhead else min(int(overhead // work) + 2, 12)
         rng = np.random.default_rng(number)
         return np.array(
             [

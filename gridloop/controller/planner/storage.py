@@ -59,6 +59,12 @@ def workspace(steps: int) -> Floats:
 
 
 @njit(cache=True, error_model="numpy")
+def gain_kwh(s: Stores, i: int, t: int, p_kw: float) -> float:
+    """What feeding `p_kw` in this step adds to the energy stored."""
+    return float(-s.hours[t] * (p_kw / s.efficiency[i] if p_kw > 0 else p_kw * s.efficiency[i]))
+
+
+@njit(cache=True, error_model="numpy")
 def _offers(s: Stores, i: int, t: int, price: float) -> tuple[float, float]:
     """The ν below which the step starts to discharge, and the ν above which it starts to charge."""
     per_kwh = price / s.hours[t]
@@ -175,7 +181,7 @@ def respond(
     # It starts below its floor. If that was abused, hold back discharging until it is above.
     abused, held = False, s.last[i]
     for t in range(s.first[i], s.last[i]):
-        energy -= s.hours[t] * (out[t] / efficiency if out[t] > 0 else out[t] * efficiency)
+        energy += gain_kwh(s, i, t, out[t])
         abused |= out[t] > 0 and energy < floor
         if energy >= floor:
             held = min(held, t)
@@ -215,7 +221,7 @@ def least_cost(s: Stores, prices: Floats, power_kw: Floats) -> float:
             _solve(s, i, min(s.floor[i], s.energy[i]), s.first[i] - 1, work, out)
         energy = s.energy[i]
         for t in range(s.first[i], s.last[i]):
-            gain = -s.hours[t] * (out[t] / efficiency if out[t] > 0 else out[t] * efficiency)
+            gain = gain_kwh(s, i, t, out[t])
             total += gain * (work[1, t] if gain < 0 else work[2, t])
             energy += gain
         deferred, _, penalty = _closing_cost(s, i, energy)

@@ -9,7 +9,7 @@ import pytest
 import tomli_w
 
 from gridloop import scenarios
-from gridloop.controller.planner import Planner, strategies
+from gridloop.controller.planner import Planner, decision, strategies
 from gridloop.controller.situation import opening_situation
 from gridloop.model.errors import InputError
 from gridloop.runner import api
@@ -52,6 +52,17 @@ def test_the_swarm_never_makes_a_plan_worse_and_the_gap_is_small(name, most):
     relaxed, searched = (Planner(site, s).plan(situation).verdict for s in ("relaxed", "pso-gwo"))
     assert searched.lower_bound <= searched.objective <= relaxed.objective
     assert searched.gap < most
+
+
+def test_a_pooled_start_for_a_fleet_that_fills_the_feeder_ends_where_a_direct_one_does(monkeypatch):
+    site, situation = opening("feeder33", ("fleet.vehicles", 2500), ("grid.vm_min_pu", 0.915))
+    pooled = Planner(site, "relaxed").plan(situation).verdict
+    monkeypatch.setattr(decision, "POOLED_ABOVE", 10**9)
+    direct = Planner(site, "relaxed").plan(situation).verdict
+    assert "bus 18: lowest voltage" in pooled.binding
+    assert all("too short" in short.reason for short in pooled.shortfalls)
+    assert direct.lower_bound <= pooled.objective < 1.001 * direct.objective
+    assert pooled.gap < 0.005
 
 
 def test_the_swarm_finds_the_taps_and_capacitors_that_rounding_misses_in_a_narrow_band():
