@@ -10,37 +10,27 @@ from itertools import islice
 
 import numpy as np
 
-from gridloop.model.base import DAY_S, Floats
-from gridloop.model.battery import Battery
-from gridloop.model.loads import Load
+from gridloop.model.base import DAY_S
 from gridloop.model.plan import Plan
 from gridloop.model.records import Decision, Event, Tick
 from gridloop.model.signals import Quality
 from gridloop.model.site import Site
-from gridloop.model.stations import Station
-from gridloop.results.charts import rounded
-from gridloop.results.drawing import GRID, diagram
-from gridloop.results.layout import SOURCES, Layout, believed
+from gridloop.results.drawing import diagram
+from gridloop.results.layout import Layout, believed
 from gridloop.results.overview import Channels
 from gridloop.results.packing import Json, plain
+from gridloop.results.plotting import rounded
+from gridloop.results.roster import Roster, flows
 from gridloop.results.schema import PlanRecord
 from gridloop.results.snapshots import frame
 from gridloop.results.tally import Tally
-from gridloop.results.wording import time_axis, unit_of
+from gridloop.results.wording import time_axis
 
 HISTORY = 576
 EVENTS = 50
 MOST_POINTS = 1000
 
 Overrides = Callable[[], Mapping[str, Sequence[float]]]
-
-#: By family, the reading and the setpoint that say most about it.
-_SHOWN = {
-    "load": ("p_kw", "served_set"),
-    "tap": ("position", "position_set"),
-    "capacitor": ("position", "position_set"),
-    "dc_grid": ("voltage_v", ""),
-}
 
 
 class Board:
@@ -49,10 +39,8 @@ class Board:
     def __init__(self, site: Site, tally: Tally, overrides: Overrides = dict) -> None:
         self._layout = layout = Layout.of(site)
         self._tally, self._overrides = tally, overrides
-        self._channels = Channels(layout)
+        self._channels, self._roster = Channels(layout), Roster(layout)
         self._grid_kw = layout.points.reads.at("grid", "p_kw")
-        self._charger_kw = layout.charger_columns("p_kw")
-        self._charger_set = layout.points.writes.of(layout.chargers, "p_set_kw")
         self._stale_s = max(site.controller.stale_s, 3 * site.controller.tick_s)
         self._tick: Tick | None = None
         self._heard_s: deque[float] = deque(maxlen=6)
@@ -71,7 +59,7 @@ class Board:
             "can_island": site.island is not None,
             "buses": layout.buses,
             "branches": layout.branches,
-            "flows": _flows(layout),
+            "flows": flows(layout),
             "diagram": diagram(layout),
         }
 
@@ -149,7 +137,7 @@ class Board:
             "loading_max_pct": now["loading"],
             "frequency_hz": now["frequency"],
             "vehicles_plugged_in": int(now["plugged_in"]),
-            "devices": self._devices(tick, good),
+            "devices": self._roster.at(tick, good),
             "plan": self._plan(),
         }
         history = {"time_s": times_s.tolist(), "grid_kw": rounded(grid_kw, 3)}
@@ -198,65 +186,3 @@ class Board:
             "failed": decision.plan is None,
             "missed_deadline": decision.missed_deadline,
         }
-
-    def _extras(self, device: Json, good: Floats) -> list[Json]:
-        layout = self._layout
-        labels = layout.looks[device["kind"]]["extras"]
-        return [
-            {
-                "signal": signal,
-                "label": labels[signal],
-                "value": good[column],
-                "unit": unit_of(layout.points.reads[column].unit, self.site["currency"]),
-            }
-            for signal, column in layout.extras(device).items()
-        ]
-
-    def _devices(self, tick: Tick, good: Floats) -> list[Json]:
-        layout, listed = self._layout, []
-        reads, writes = layout.points.reads, layout.points.writes
-        stations = {name: at for at, name in enumerate(layout.names("station"))}
-        held_kw, set_kw, doubted = (
-            np.bincount(layout.charger_station, values, len(stations))
-            for values in (
-                np.nan_to_num(tick.measured.values[self._charger_kw]),
-                tick.setpoints[self._charger_set],
-                np.isnan(good[self._charger_kw]),
-            )
-        )
-        for device in layout.description["devices"]:
-            name, family = device["name"], device["family"]
-            entry = {"name": name, "kind": device["kind"], "soc": None}
-            entry["extras"] = self._extras(device, good)
-            if family == "station":
-                at = stations[name]
-                entry |= {"value": held_kw[at], "unit": "kW", "good": not doubted[at]}
-                entry |= {"point": f"{name}.1.p_set_kw" if device["settings"]["chargers"] else None}
-                entry |= {"setpoint": set_kw[at], "setpoint_unit": "kW"}
-            else:
-                signal, command = _SHOWN.get(family, ("p_kw", "p_set_kw"))
-                read, write = reads.at(name, signal), writes.index_of.get(f"{name}.{command}")
-                entry |= {"value": tick.measured.values[read], "unit": reads[read].unit}
-                entry |= {"good": not math.isnan(good[read])}
-                entry |= {"point": None, "setpoint": None, "setpoint_unit": ""}
-                if write is not None:
-                    entry |= {"point": writes.names[write], "setpoint": tick.setpoints[write]}
-                    entry |= {"setpoint_unit": writes[write].unit}
-                if family == "battery":
-                    entry["soc"] = good[reads.at(name, "soc")]
-            listed.append(entry)
-        return listed
-
-
-def _flows(layout: Layout) -> list[Json]:
-    """How to show those keys of the state's `power_kw` that the site has devices for."""
-    looks = {"grid": GRID._asdict()} | {kind: layout.looks[kind] for kind in layout.kinds(*SOURCES)}
-    for key, label, family in (
-        ("battery", "Battery", Battery),
-        ("v2g", "V2G", Station),
-        ("charging", "Charging", Station),
-        ("load", "Load", Load),
-    ):
-        if layout.devices(family.family):
-            looks[key] = {"label": label, "colour": family.look.colour}
-    return [{"key": key, "label": x["label"], "colour": x["colour"]} for key, x in looks.items()]

@@ -1,16 +1,16 @@
-"""What each chart shows. web/charts.js draws them, and knows the styles and colours named here."""
+"""What each chart of a report shows."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from gridloop.model.base import Floats
 from gridloop.model.battery import Battery
 from gridloop.model.stations import Station
 from gridloop.results.drawing import GRID
-from gridloop.results.layout import SOURCES, highest, lowest
+from gridloop.results.layout import SOURCES, highest
 from gridloop.results.packing import Json
+from gridloop.results.plotting import Timeline, chart, panel, series
 from gridloop.results.run import Run
 from gridloop.results.schema import PlanRecord
 from gridloop.results.wording import unit_of
@@ -19,74 +19,6 @@ MOST_PLANS = 700
 MOST_SEARCHES = 40
 #: More lines than this in one chart cannot be told apart.
 MOST_LINES = 8
-
-
-def rounded(values: ArrayLike, digits: int) -> list[float | None]:
-    numbers = np.round(np.asarray(values, dtype=np.float64), digits).tolist()
-    return [value if value - value == 0 else None for value in numbers]
-
-
-def series(name: str, y: ArrayLike, colour: str | int, style: str = "step", **more: object) -> Json:
-    """`colour` is "#rrggbb", a name in the page's palette, or a place in its order."""
-    y = np.asarray(y, dtype=np.float64)
-    size = highest(np.abs(y[np.isfinite(y)]))
-    digits = 4 - int(np.floor(np.log10(size))) if size > 0 else 0
-    return {"name": name, "y": rounded(y, max(digits, 0)), "colour": colour, "style": style, **more}
-
-
-def panel(
-    axis: str, lines: Iterable[Json], limits: Sequence[float | None] = (), **more: object
-) -> Json:
-    """A limit far from the data is left out, since it would flatten the rest."""
-    lines = list(lines)
-    values = np.array([y for line in lines for y in line["y"]], dtype=np.float64)
-    low, high = lowest(values), highest(values)
-    reach = 2 * (high - low)
-    near = [y for y in limits if y is not None and low - reach <= y <= high + reach]
-    return {"axis": axis, "series": lines, "limits": near, **more}
-
-
-def chart(key: str, title: str, note: str, x: object, *panels: Json, **more: object) -> Json:
-    return {"id": key, "title": title, "note": note, "x": x, "panels": panels, **more}
-
-
-class Timeline:
-    """A run's overview as steps: each value holds back to the time before it."""
-
-    def __init__(self, run: Run) -> None:
-        self._overview = overview = run.digest.overview
-        begins, ends = overview.low("time_s").tolist(), overview.high("time_s").tolist()
-        times_s: list[float] = []
-        buckets: list[int] = []
-        for bucket, (begin_s, end_s) in enumerate(zip(begins, ends, strict=True)):
-            if not times_s:
-                times_s, buckets = [begin_s], [bucket]
-            elif abs(begin_s - times_s[-1]) > 1e-3:
-                times_s += [begin_s, begin_s]
-                buckets += [-1, bucket]
-            times_s.append(end_s)
-            buckets.append(bucket)
-        self._buckets = np.array(buckets, dtype=np.int64)
-        self.x = [round(time_s, 3) for time_s in times_s]
-
-    def mean(self, name: str) -> Floats:
-        return self._steps(self._overview.mean(name))
-
-    def low(self, name: str) -> Floats:
-        return self._steps(self._overview.low(name))
-
-    def high(self, name: str) -> Floats:
-        return self._steps(self._overview.high(name))
-
-    def spans(self, name: str) -> list[tuple[float, float]]:
-        """The stretches of time in which a channel is above one half."""
-        on = np.concatenate([[0], self._overview.high(name) > 0.5, [0]]).astype(int)
-        begins = self._overview.low("time_s")[np.diff(on)[:-1] > 0]
-        ends = self._overview.high("time_s")[np.diff(on)[1:] < 0]
-        return list(zip(begins.tolist(), ends.tolist(), strict=True))
-
-    def _steps(self, values: Floats) -> Floats:
-        return np.append(values, np.nan)[self._buckets]
 
 
 def dispatch(run: Run, time: Timeline) -> Json:
@@ -214,7 +146,7 @@ def extras(run: Run, time: Timeline) -> list[Json]:
         names = [f"{point.rpartition('.')[0]}: {label}" for point, label in labels.items()]
         lines = _each(names, [time.mean(point) for point in labels], "step")
         what = ", ".join(dict.fromkeys(labels.values()))
-        axis = unit_of(unit, run.summary["currency"])
+        axis = f"Reading ({unit_of(unit, run.summary['currency'])})"
         title, note = layout.looks[kind]["label"], _first(names, f"{what}.")
         charts.append(chart(f"extras-{number}", title, note, time.x, panel(axis, lines, zero=True)))
     return charts
@@ -249,7 +181,7 @@ def controller(run: Run, time: Timeline, plans: list[PlanRecord]) -> list[Json]:
 
 def overlays(runs: Mapping[str, Run]) -> list[Json]:
     """Several runs in each chart, with the first one's prices and limits."""
-    times = {name: Timeline(run) for name, run in runs.items()}
+    times = {name: Timeline(run.digest.overview) for name, run in runs.items()}
     run, time = next(iter(runs.values())), next(iter(times.values()))
     limits = run.layout.limits
 

@@ -9,11 +9,12 @@ from urllib.parse import quote
 
 from gridloop.model.errors import InputError
 from gridloop.results import charts, verdict
-from gridloop.results.charts import Timeline
 from gridloop.results.drawing import diagram
+from gridloop.results.figures import figures
 from gridloop.results.files import replacing
 from gridloop.results.packing import Json
 from gridloop.results.pages import render_whole
+from gridloop.results.plotting import Timeline
 from gridloop.results.run import Run, open_run
 from gridloop.results.schema import REPORT_FILE, event_from
 from gridloop.results.snapshots import snapshots
@@ -28,7 +29,7 @@ USUAL_BASELINE = "uncoordinated"
 def write_report(folder: Path, baseline: Path | None = None) -> Path:
     """Write the run's report into its folder. `baseline` is another run of the same time."""
     run = open_run(folder)
-    summary, time = run.summary, Timeline(run)
+    summary, time = run.summary, Timeline(run.digest.overview)
     against = _baseline(run, open_run(baseline)) if baseline else summary.get("baseline")
     answers = verdict.answers(summary, against)
     data: Json = {"charts": [], "feeder": None, "fleet": None}
@@ -62,7 +63,7 @@ def write_report(folder: Path, baseline: Path | None = None) -> Path:
         headline=verdict.headline(answers) if time.x else "Nothing was measured.",
         answers=answers,
         sections=sections,
-        figures=verdict.figures([summary]),
+        figures=figures([summary]),
         short=_short_visits(run),
         **_events(run),
         versions=run.meta.get("versions"),
@@ -93,7 +94,7 @@ def write_comparison(folder: Path, runs: Mapping[str, Path]) -> Path:
         rows=rows,
         base=base,
         links={name: _link(Path(folder), run) for name, run in opened.items()},
-        figures=verdict.figures(list(summaries.values())),
+        figures=figures(list(summaries.values())),
         versions=first.meta.get("versions"),
         data={"charts": overlays, "time": _time_axis(first)},
     )

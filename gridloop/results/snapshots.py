@@ -5,9 +5,9 @@ import base64
 import numpy as np
 
 from gridloop.model.base import DAY_S, Floats
-from gridloop.results.charts import rounded
 from gridloop.results.layout import Layout, believed
 from gridloop.results.packing import Json
+from gridloop.results.plotting import rounded
 from gridloop.results.run import Run
 
 SAMPLES = 144
@@ -31,8 +31,8 @@ def snapshots(run: Run) -> tuple[Json, Json | None]:
         sessions.append(np.nan_to_num(tick.measured.values[session_at]))
         socs.append(np.nan_to_num(np.clip(good[soc_at], 0, 1) * 100, nan=NO_SOC).round())
     worst = {
-        "voltage": rounded(_nearer_its_limit(layout, overview.bus_low, overview.bus_high), 4),
-        "loading": rounded(overview.branch_high, 1),
+        "vm_pu": rounded(_nearer_its_limit(layout, overview.bus_low, overview.bus_high), 4),
+        "loading_pct": rounded(overview.branch_high, 1),
     }
     visits = _visits(layout, np.array(sessions).T, np.array(socs, dtype=np.uint8).T)
     feeder = {"x": times_s, "frames": frames, "worst": worst}
@@ -42,7 +42,7 @@ def snapshots(run: Run) -> tuple[Json, Json | None]:
 def frame(layout: Layout, good: Floats) -> Json:
     """What colours the diagram. A dead bus shows 0, and one that was not read null."""
     voltage_pu = _nearer_its_limit(layout, good[layout.vm_low], good[layout.vm_high])
-    return {"voltage": rounded(voltage_pu, 4), "loading": rounded(good[layout.loading], 1)}
+    return {"vm_pu": rounded(voltage_pu, 4), "loading_pct": rounded(good[layout.loading], 1)}
 
 
 def _nearer_its_limit(layout: Layout, low_pu: Floats, high_pu: Floats) -> Floats:

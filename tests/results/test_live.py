@@ -70,7 +70,7 @@ def test_state_health_and_metrics_tell_the_same(live):
     assert (health.status_code, health.json()["status"]) == (200, "degraded")
     state = live.http.get("/api/v1/state").json()
     assert (state["power_kw"]["charging"], state["summary"]["import_kwh"]) == (-7, 80)
-    assert state["network"]["voltage"] == [1, 0.97, 1]
+    assert state["network"]["vm_pu"] == [1, 0.97, 1]
     assert state["history"]["grid_kw"] == [0, 80]
     assert state["history"]["planned_kw"] == [90, 90]
     families = text_string_to_metric_families(live.http.get("/metrics").text)

@@ -55,9 +55,8 @@ def test_a_report_works_offline_with_the_verdict_first(page, record, tmp_path):
     assert values == ["132 EUR", "Held", "1 of 1", "1%", "7 of 7"]
     drawn = page.eval_on_selector_all(".chart:has(svg)", "all => all.map(chart => chart.id)")
     wanted = "dispatch voltage loading charging fleet exchange batteries taps frequency dc"
-    assert drawn == [
-        f"chart-{key}" for key in f"{wanted} extras-0 gap convergence planning".split()
-    ]
+    wanted += " extras-0 gap convergence planning"
+    assert drawn == [f"chart-{key}" for key in wanted.split()]
     titles = page.locator(".xtitle, .ytitle, .y2title").all_text_contents()
     assert len(titles) == 2 * len(drawn) + 2
     assert all(re.fullmatch(r".+ \(.+\)", title) for title in titles)

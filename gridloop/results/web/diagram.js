@@ -31,7 +31,7 @@ function shape(tag, attributes, ...children) {
 class Diagram {
   constructor(holder, drawing) {
     this.drawing = drawing;
-    this.frame = { voltage: [], loading: [] };
+    this.frame = { vm_pu: [], loading_pct: [] };
     this.svg = shape("svg", { class: "diagram", role: "img", "aria-label": "One-line diagram" });
     this.readout = element("p", { className: "note readout" });
     holder.append(this.legend(), this.svg, this.readout);
@@ -131,9 +131,9 @@ class Diagram {
     });
   }
 
-  voltage(bus) { return this.frame.voltage[bus.meter] ?? null; }
+  voltage(bus) { return this.frame.vm_pu[bus.meter] ?? null; }
 
-  loading(branch) { return this.frame.loading[branch.meter] ?? null; }
+  loading(branch) { return this.frame.loading_pct[branch.meter] ?? null; }
 
   aboutBus(bus) {
     const pu = this.voltage(bus);
