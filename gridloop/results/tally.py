@@ -199,8 +199,11 @@ class Tally:
         seconds = 0.0 if self._time_s is None else max(time_s - self._time_s, 0.0)
         restarted, self._restarted, self._time_s = self._restarted, False, time_s
         usual_s = max(self._layout.description["step_s"], self._extremes["step_max_s"])
-        if restarted and seconds > 2 * usual_s:
-            # One reading says nothing of the hours for which the controller was down.
+        if not restarted:
+            # A tick that is merely late still counts.
+            usual_s = max(usual_s, self._layout.description["interval_s"])
+        if seconds > 2 * usual_s:
+            # One reading says nothing of hours for which we were down, or that the clock skipped.
             self._add(unmeasured_s=seconds)
             return 0.0
         self._note(step_max_s=seconds)

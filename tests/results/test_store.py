@@ -122,7 +122,7 @@ def test_an_unfinished_run_has_the_summary_that_the_loop_had(tmp_path):
 
 
 def test_files_roll_at_local_midnight_and_old_ones_may_be_deleted(tmp_path):
-    site = make_site(timezone="America/New_York")
+    site = make_site(timezone="America/New_York", step_s=86400.0)
     with Store(tmp_path, site, {}, roll_daily=True) as kept:
         meters = Meters(site, kept)
         for hour in (0, 3, 4, 27, 28, 27.5):

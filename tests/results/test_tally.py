@@ -240,6 +240,13 @@ def test_time_while_the_controller_was_down_is_not_billed():
     assert (resumed.summary()["import_kwh"], resumed.summary()["unmeasured_s"]) == (20, 8 * HOUR)
 
 
+def test_a_clock_that_jumps_ahead_bills_nothing_but_a_late_tick_does():
+    tally, meters = bench(step_s=1.0)
+    for seconds in (0, 1, 60, 60 + 5 * HOUR, 100 + 5 * HOUR):
+        meters.tick(seconds / HOUR, {"grid.p_kw": 36})
+    assert (tally.summary()["import_kwh"], tally.summary()["unmeasured_s"]) == approx((1, 5 * HOUR))
+
+
 def test_a_clock_that_is_set_back_takes_nothing_away():
     tally, meters = bench()
     for hour in (0, 1, 0.5, 1.5):
