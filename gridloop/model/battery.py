@@ -20,6 +20,7 @@ class Battery(Injector):
 
     capacity_kwh: Positive
     max_kw: Positive
+    """Either way."""
     efficiency: Efficiency = 0.95
     """One way."""
     min_soc: Fraction = 0.1
@@ -29,6 +30,7 @@ class Battery(Injector):
     wear_cost_per_kwh: NonNegative = 0.03
     """For each kWh fed to the grid."""
     ramp_kw_per_min: Positive | None = None
+    """By default there is no limit."""
 
     @model_validator(mode="after")
     def _window_is_open(self) -> Self:

@@ -17,6 +17,7 @@ class ControllerSettings(Table):
     interval_s: Duration = Field(default=900.0, alias="interval")
     """Between plans, and the length of a plan's steps."""
     horizon_s: Duration = Field(default=DAY_S, alias="horizon")
+    """How far each plan looks ahead."""
     tick_s: Duration = Field(default=1.0, alias="tick", ge=0.01)
     """Wall-clock time between reads and writes. In virtual time the tick is `time.step`."""
     deadline_s: Duration = Field(default=10.0, alias="deadline")

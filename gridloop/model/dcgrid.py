@@ -21,6 +21,7 @@ class DcGrid(Device):
     rated_kw: Positive
     """The converter's rating, on its DC side, either way."""
     voltage_v: Positive = 800.0
+    """Nominal, of the DC bus."""
     idle_loss: NonNegative = 0.002
     """As a share of the rating."""
     load_loss: NonNegative = 0.02

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import cache
 from typing import Annotated, ClassVar, NamedTuple
 
 from pydantic import Field
@@ -57,7 +58,8 @@ class Powered(Device):
     """By signal, the readings that `derive` gives."""
 
     @classmethod
-    def inputs(cls) -> dict[str, Input]:
+    @cache
+    def inputs(cls) -> Mapping[str, Input]:
         """By key, which is also the signal."""
         fields = cls.model_fields.items()
         return {key: mark for key, f in fields for mark in f.metadata if isinstance(mark, Input)}

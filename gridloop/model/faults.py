@@ -28,9 +28,11 @@ class Fault(Table):
     """For `outage`: the controller knows of it from the start."""
 
     @model_validator(mode="after")
-    def _delay_has_a_length(self) -> Self:
+    def _keys_fit_the_kind(self) -> Self:
         if self.kind == "delay" and not self.delay_s:
             raise ValueError('a delay needs its length, such as delay = "2s"')
+        if self.announced and self.kind != "outage":
+            raise ValueError("only an outage can be announced. Remove announced")
         return self
 
     def strikes(self, point: Point) -> bool:

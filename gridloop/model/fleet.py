@@ -7,10 +7,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from gridloop.model.base import HOUR_S, Floats, Fraction, NonNegative, Positive, Table
-from gridloop.model.stations import Station
+from gridloop.model.stations import MAX_CAPACITY_KWH, Station
 from gridloop.model.vehicles import Arrivals, VehicleModel
 
 Hour = Annotated[float, Field(ge=0, le=24)]
+Capacity = Annotated[float, Field(gt=0, le=MAX_CAPACITY_KWH)]
 
 
 class Traffic(Protocol):
@@ -29,7 +30,9 @@ class Habit(Table):
     arrival_hour: Hour = 18.0
     """Local time."""
     arrival_spread_h: NonNegative = 2.0
+    """The standard deviation."""
     stay_h: Positive | None = None
+    """How long the driver stays. Give this or `departure_hour`."""
     departure_hour: Hour | None = None
     """Local time, in place of `stay_h`."""
     departure_spread_h: NonNegative = 1.0
@@ -50,7 +53,7 @@ class Fleet(VehicleModel):
 
     vehicles: Annotated[int, Field(ge=0, le=100_000)] = 0
     """Arrivals in each 24 hours."""
-    capacity_kwh: Annotated[float, Field(gt=0, le=2000)] | tuple[Positive, ...] = 40.0
+    capacity_kwh: Capacity | Annotated[tuple[Capacity, ...], Field(min_length=1)] = 40.0
     """One size, or several that are equally common."""
     max_kw: Positive = 11.0
     """What a vehicle takes or gives at most."""
@@ -64,6 +67,10 @@ class Fleet(VehicleModel):
     early_share: Fraction = 0.0
     """The drivers who leave, unannounced, at some time in the second half of their stay."""
     habit: Annotated[tuple[Habit, ...], Field(min_length=1)] = (Habit(departure_hour=7.5),)
+
+    def stayed(self, rng: np.random.Generator, count: int) -> Floats:
+        """The share of the declared stay for which each driver really stays."""
+        return np.where(rng.random(count) < self.early_share, rng.uniform(0.5, 1, count), 1.0)
 
     def draw(
         self, rng: np.random.Generator, start_s: float, hour: float, stations: Sequence[Station]
@@ -92,7 +99,7 @@ class Fleet(VehicleModel):
         capacity_kwh = rng.choice(np.atleast_1d(self.capacity_kwh), count).astype(float)
         trip_kwh = each("trip_km") * rng.lognormal(0.0, each("trip_sigma")) * self.kwh_per_km
         lowest_soc = min(self.lowest_soc, self.target_soc)
-        stayed = np.where(rng.random(count) < self.early_share, rng.uniform(0.5, 1, count), 1.0)
+        stayed = self.stayed(rng, count)
         return Arrivals(
             arrival_s=arrival_s,
             departure_s=arrival_s + stay_h * HOUR_S,

@@ -30,7 +30,9 @@ class Generator(Injector):
     """Paid while it runs."""
     start_cost: NonNegative = 0.0
     min_up_s: Delay = Field(default=0.0, alias="min_up")
+    """The least time for which it runs once started."""
     min_down_s: Delay = Field(default=0.0, alias="min_down")
+    """And for which it rests once stopped."""
     co2_kg_per_kwh: NonNegative = 0.0
     initial_kw: NonNegative = 0.0
     """Output at the start of a simulated run."""

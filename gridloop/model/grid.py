@@ -15,8 +15,10 @@ class Grid(Table):
     """The point of common coupling. Its power is positive when the site imports."""
 
     max_import_kw: NonNegative | None = None
+    """By default there is no limit."""
     max_export_kw: NonNegative | None = None
     vm_min_pu: Annotated[float, Field(gt=0, lt=1.5)] = 0.95
+    """The band for every bus."""
     vm_max_pu: Annotated[float, Field(gt=0, lt=1.5)] = 1.05
     max_loading_pct: Positive = 100.0
     """For every line and transformer that has a rating."""

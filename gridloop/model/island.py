@@ -23,6 +23,7 @@ class Island(Table):
     vm_pu: Annotated[float, Field(ge=0.9, le=1.1)] = 1.02
     """The voltage that it holds at its bus."""
     frequency_hz: Positive = 60.0
+    """Nominal. Where `network.frequency_hz` is given, that is the default."""
     reserve_share: Fraction = 0.1
     """Upward reserve that plans hold while islanded, as a share of the load served."""
     max_angle_deg: Annotated[float, Field(gt=0, le=30)] = 10.0

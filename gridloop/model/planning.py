@@ -29,6 +29,7 @@ class PlannerSettings(Table):
     rounds: Annotated[int, Field(ge=1, le=10_000)] = 30
     """Or after this many rounds, each of which ends with an AC power flow."""
     agents: Annotated[int, Field(ge=4, le=10_000)] = 16
+    """The size of the swarm."""
     evaluations: Annotated[int, Field(ge=1, le=10_000_000)] = 160
     """The plans that the swarm scores in one decision."""
     relax: bool = True

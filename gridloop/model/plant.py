@@ -28,6 +28,7 @@ class Converters(Table):
     """`averaged` steps the control loops finely, and `steady` goes to where they settle. `auto` is
     `averaged` for plant steps of up to 1 s."""
     substep_s: Duration = Field(default=50e-6, alias="substep", ge=1e-6, le=1e-3)
+    """The longest step of the control loops."""
     module_kw: Positive = 10.0
     ev_inductor_mh: Positive = 10.0
     pv_inductor_mh: Positive = 8.0

@@ -106,6 +106,7 @@ class Wind(Renewable):
     shear: NonNegative = 1 / 7
     """Exponent of the power law that carries wind from 10 m to the hub."""
     cut_in_m_s: NonNegative = 3.0
+    """At the hub, like the next two."""
     rated_m_s: Positive = 12.0
     cut_out_m_s: Positive = 25.0
 

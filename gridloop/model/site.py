@@ -1,7 +1,7 @@
 """Everything that the controller may know about a site before it runs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
@@ -98,6 +98,9 @@ class Tariff:
     """What drivers pay."""
     discharge_price: Series
     """What drivers are paid for V2G."""
+
+
+TARIFF_SERIES = tuple(series.name for series in fields(Tariff))
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,7 +86,8 @@ class WeatherFile(TimedOptions):
         Literal["pvlib:723170TYA.CSV", "pvlib:703165TY.csv"] | Path,
         Field(union_mode="left_to_right"),
     ]
-    """EPW, TMY3, PVGIS or a plain table; or one of the two typical years that pvlib ships."""
+    """EPW, TMY3, PVGIS or a plain table; or a typical year that pvlib ships, which is
+    "pvlib:723170TYA.CSV" (Greensboro, NC) or "pvlib:703165TY.csv" (Sand Point, AK)."""
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     """Degrees north, for the sun's position, if the file does not say."""
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None

@@ -10,6 +10,9 @@ from gridloop.model.base import DAY_S, Floats, NonNegative, Positive
 from gridloop.model.device import Device, Look
 from gridloop.model.points import COUNTER_WRAP, Point, PointTable, power_reading, reading
 
+#: Of a vehicle. A charger that reports more is not believed.
+MAX_CAPACITY_KWH = 2000
+
 
 class Station(Device):
     """Chargers of one kind. Charger 7 of "depot" is the device `depot.7`."""
@@ -25,12 +28,15 @@ class Station(Device):
     share: Positive = 1.0
     """Its weight in that division."""
     charger_kw: Positive = 11.0
+    """The rating of each charger, either way."""
     control: Literal["continuous", "on-off", "min-current"] = "continuous"
     """What a charger accepts: any power; 0 or full; or 0, or `min_current_a` and up."""
     min_current_a: Positive = 6.0
     phases: Literal[1, 3] = 3
     phase_voltage_v: Positive = 230.0
+    """With `phases`, it turns `min_current_a` into power."""
     v2g: bool = True
+    """Whether its chargers can feed the grid."""
     uninterrupted: bool = False
     """Once a vehicle starts charging, it goes on until its need is met."""
     max_import_kw: NonNegative | None = None
@@ -60,7 +66,7 @@ class Station(Device):
                 power_reading(charger, "p_kw", "kW", kw),
                 reading(charger, "soc", "pu", 0, 1),
                 reading(charger, "target_soc", "pu", 0, 1),
-                reading(charger, "capacity_kwh", "kWh", 0, 2000),
+                reading(charger, "capacity_kwh", "kWh", 0, MAX_CAPACITY_KWH),
                 reading(charger, "limit_kw", "kW", 0, 2 * kw),
                 # Until the declared departure. A duration needs no agreement on clocks.
                 reading(charger, "stay_s", "s", 0, 366 * DAY_S, "int"),

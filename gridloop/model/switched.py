@@ -44,8 +44,10 @@ class Tap(Switched):
     look: ClassVar = Look("Tap changer", "T", "#5a6572")
 
     transformer: str
+    """The name of one of the network's transformers."""
     step_pu: Annotated[float, Field(gt=0, le=0.05)] = 0.00625
     lowest: int = -16
+    """Of its positions."""
     highest: int = 16
 
     @property
@@ -62,6 +64,7 @@ class Capacitor(Switched):
     bus: str
     kvar_per_step: Positive
     steps: Annotated[int, Field(ge=1, le=100)] = 1
+    """Its positions are 0 to this."""
 
     @property
     def positions(self) -> tuple[int, int]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from gridloop.model.errors import InputError, suggest
 from gridloop.model.points import Columns
+from gridloop.model.site import TARIFF_SERIES
 from gridloop.results.layout import believed
 from gridloop.results.run import Patterns, Run
 from gridloop.results.sessions import COLUMNS
@@ -22,9 +23,8 @@ TABLES = (
 SLICE_CELLS = 4_000_000
 
 _TEXT = "string"
-_PRICES = ("import_price", "export_price", "co2_kg_per_kwh", "charge_price", "discharge_price")
 _TYPES: dict[str, dict[str, str]] = {
-    "ticks": {"mode": _TEXT, **dict.fromkeys((*_PRICES, "late_s", "busy_s"), "float64")},
+    "ticks": {"mode": _TEXT, **dict.fromkeys((*TARIFF_SERIES, "late_s", "busy_s"), "float64")},
     "decisions": {
         **dict.fromkeys(("failed", "missed_deadline"), "bool"),
         **dict.fromkeys(("objective", "lower_bound", "gap", "solve_s"), "float64"),

@@ -12,9 +12,9 @@ from gridloop.model.base import DAY_S, HOUR_S, Floats, Ints
 from gridloop.model.errors import InputError
 from gridloop.model.fleet import Fleet, Traffic, destinations
 from gridloop.model.sources import RecordsFile, time_zone
-from gridloop.model.stations import Station
+from gridloop.model.stations import MAX_CAPACITY_KWH, Station
 from gridloop.model.vehicles import Arrivals
-from gridloop.readers.charging import MAX_KWH, Sessions, read_sessions
+from gridloop.readers.charging import Sessions, read_sessions
 from gridloop.readers.times import local_s, readings_of
 
 log = logging.getLogger(__name__)
@@ -174,8 +174,8 @@ class _Replay:
         stored_kwh = energy_kwh * fleet.efficiency
         window = max(fleet.target_soc - fleet.lowest_soc, fleet.target_soc / 2, 1e-6)
         usual_kwh = rng.choice(np.atleast_1d(fleet.capacity_kwh), count)
-        capacity_kwh = np.minimum(np.maximum(usual_kwh, stored_kwh / window), MAX_KWH)
-        stayed = np.where(rng.random(count) < fleet.early_share, rng.uniform(0.5, 1, count), 1.0)
+        capacity_kwh = np.minimum(np.maximum(usual_kwh, stored_kwh / window), MAX_CAPACITY_KWH)
+        stayed = fleet.stayed(rng, count)
         return Arrivals(
             arrival_s=arrival_s,
             # The record is when the driver really left, so an early leaver had declared later.

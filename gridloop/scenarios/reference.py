@@ -32,37 +32,46 @@ def _strict_schema() -> Json:
 
 
 def _duration(seconds: float) -> str:
-    unit, size = next(
-        ((u, s) for u, s in (("h", 3600), ("min", 60)) if seconds and not seconds % s), ("s", 1)
-    )
-    return f"{seconds / size:g}{unit}"
+    if 0 < seconds < 0.1:
+        return f"{seconds * 1000:g}ms"
+    for unit, size in (("h", 3600), ("min", 60)):
+        if seconds and not seconds % size:
+            return f"{seconds / size:g}{unit}"
+    return f"{seconds:g}s"
 
 
 def markdown() -> str:
     """The text of docs/scenario-keys.md."""
     schema = _strict_schema()
-    lines = [
-        "# Scenario keys",
-        "",
-        "Generated from the schema by `make docs`. [Scenarios](scenario.md) explains the file.",
-    ]
-    waiting, seen = [("", "", schema)], set()
-    for path, heading, model in waiting:
-        if heading:
-            lines += ["", f"## {heading}", "", _text(model)]
-        lines += ["", "| Key | Default | Meaning |", "|---|---|---|"]
-        for name, key in model["properties"].items():
-            tables = [found for found in _tables(key, f"{path}{name}") if found[2] not in seen]
-            for inner, is_array, title in tables:
-                seen.add(title)
-                own = schema["$defs"][title]
-                protocol = own["properties"].get("protocol", {}).get("default")
-                inner = f"links.{protocol}" if protocol else inner
-                waiting.append((f"{inner}.", f"`[[{inner}]]`" if is_array else f"`[{inner}]`", own))
-            if not tables or key.get("description"):
-                default = _default(key, name in model.get("required", ()), bool(tables))
-                lines.append(f"| `{name}` | {default} | {_choices(key)}{_text(key)} |")
+    intro = "Generated from the schema by `make docs`. [Scenarios](scenario.md) explains the file."
+    lines = ["# Scenario keys", "", intro, *_rows(schema)]
+    headings: dict[str, list[str]] = {}
+    for title, heading in _places(schema, schema["$defs"], ""):
+        headings.setdefault(title, []).append(heading)
+    for title, places in headings.items():
+        model = schema["$defs"][title]
+        lines += ["", f"## {', '.join(places)}", "", _text(model), *_rows(model)]
     return "\n".join(line.rstrip() for line in lines).replace("\n\n\n\n", "\n\n") + "\n"
+
+
+def _places(model: Json, definitions: Json, path: str) -> Iterator[tuple[str, str]]:
+    """Each table below this one, after its parent: its definition's title, and its header."""
+    for name, key in model["properties"].items():
+        for inner, is_array, title in _tables(key, f"{path}{name}"):
+            own = definitions[title]
+            if protocol := own["properties"].get("protocol", {}).get("default"):
+                inner = f"links.{protocol}"
+            yield title, f"`[[{inner}]]`" if is_array else f"`[{inner}]`"
+            yield from _places(own, definitions, f"{inner}.")
+
+
+def _rows(model: Json) -> Iterator[str]:
+    yield from ("", "| Key | Default | Meaning |", "|---|---|---|")
+    for name, key in model["properties"].items():
+        is_table = any(_tables(key, name))
+        if not is_table or key.get("description"):
+            default = _default(key, name in model.get("required", ()), is_table)
+            yield f"| `{name}` | {default} | {_choices(key)}{_text(key)} |"
 
 
 def _tables(key: Any, path: str, is_array: bool = False) -> Iterator[tuple[str, bool, str]]:
@@ -88,7 +97,10 @@ def _default(key: Json, required: bool, is_table: bool) -> str:
 
 
 def _choices(key: Json) -> str:
-    choices = [c for member in (key, *key.get("anyOf", ())) for c in member.get("enum", ())]
+    members = [m for m in key.get("anyOf", [key]) if m.get("type") != "null"]
+    # Where any text will do too, the listed values are examples, which the description explains.
+    closed = all("enum" in member for member in members)
+    choices = [c for member in members for c in member.get("enum", ())] if closed else []
     return f"One of {', '.join(f'`{choice}`' for choice in choices)}. " if choices else ""
 
 

@@ -12,11 +12,10 @@ from gridloop.model.errors import suggest
 from gridloop.model.grid import RESERVED_NAMES
 from gridloop.model.network import Network
 from gridloop.model.renewables import Renewable
+from gridloop.model.site import TARIFF_SERIES
 from gridloop.scenarios.document import Document
 from gridloop.scenarios.schema import DEVICE_KINDS, PROTOCOLS
 from gridloop.scenarios.validation import Place, Problems
-
-_PRICES = ("import_price", "export_price", "co2_kg_per_kwh", "charge_price", "discharge_price")
 
 
 class _Entry(NamedTuple):
@@ -57,10 +56,12 @@ def check_references(document: Document, network: Network | None, problems: Prob
             if kind.weather and "profile" not in row and "weather" not in document:
                 problems.add(place, "it has no weather. Add [weather], or give it a profile")
     need(("grid", "link"), _table(document, "grid").get("link"), "link", links)
-    for key in _PRICES:
+    for key in TARIFF_SERIES:
         need_series(("tariff", key), _table(document, "tariff").get(key))
     for actual, forecast in _table(_table(document, "forecast"), "series").items():
         need_series(("forecast", "series"), actual)
+        if actual in [_table(document, "tariff").get(key) for key in TARIFF_SERIES]:
+            problems.add(("forecast", "series", actual), "the tariff is known ahead. Remove this")
         need(("forecast", "series", actual), forecast, "series", _table(document, "series"))
     dc_grids = _names(devices, "dc_grid")
     on_ac = [entry for entry in devices if entry.row.get("bus") not in dc_grids]

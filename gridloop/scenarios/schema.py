@@ -42,7 +42,7 @@ class Time(Table):
     """When the run takes place."""
 
     start: datetime | Literal["now"]
-    """Local time, unless it carries an offset."""
+    """Local time, unless it carries an offset; or "now"."""
     timezone: str = "UTC"
     """Such as "Europe/Berlin". Daily profiles, habits and switching limits follow its clock."""
     duration_s: Duration = Field(default=DAY_S, alias="duration", le=MAX_DURATION_S)
@@ -131,7 +131,9 @@ class Forecast(Table):
     load_error: NonNegative = 0.04
     """The standard deviation of `noisy`, as a share of the value. Also for inputs such as heat."""
     pv_error: NonNegative = 0.2
+    """Likewise, of a PV plant's available power."""
     wind_error: NonNegative = 0.3
+    """And of a wind plant's."""
     correlation_s: Duration = Field(default=4 * HOUR_S, alias="correlation")
     """How long an error lasts."""
     weather: WeatherFile | None = None

@@ -13,6 +13,7 @@ from gridloop.model.battery import Battery
 from gridloop.model.dcgrid import DcGrid
 from gridloop.model.errors import suggest
 from gridloop.model.generators import Generator
+from gridloop.model.island import Island
 from gridloop.model.loads import Load
 from gridloop.model.network import Network
 from gridloop.model.points import LINK_POINTS, Point, PointTable
@@ -39,6 +40,11 @@ def build_site(
         problems.add(("time", "step"), "it must divide controller.interval. Shorten it")
     if vehicles and not file.devices_of(Station):
         problems.add(("fleet",), "its vehicles have nowhere to charge. Add a [[station]]")
+    tapped: set[str] = set()
+    for place, tap in file.placed(Tap):
+        if tap.transformer in tapped:
+            problems.add((*place, "transformer"), "it has a tap changer already. Remove one")
+        tapped.add(tap.transformer)
     metered = {
         "metered_buses": matching(file.grid.metered_buses, network.buses),
         "metered_branches": matching(file.grid.metered_branches, network.branches),
@@ -61,7 +67,7 @@ def build_site(
         taps=file.devices_of(Tap),
         capacitors=file.devices_of(Capacitor),
         dc_grids=file.devices_of(DcGrid),
-        island=file.island,
+        island=_island(file, problems),
         vehicle=file.fleet,
         demand_charge_per_kw=file.tariff.demand_charge_per_kw,
         controller=file.controller,
@@ -86,6 +92,16 @@ def start_of(file: ScenarioFile) -> float:
     if not isinstance(start, datetime) or file.controller.clock == "wall":
         return time.time() // file.step_s * file.step_s
     return start.replace(tzinfo=start.tzinfo or ZoneInfo(file.time.timezone)).timestamp()
+
+
+def _island(file: ScenarioFile, problems: Problems) -> Island | None:
+    """A site has one frequency, in whichever table it is given."""
+    island, network_hz = file.island, file.network.frequency_hz
+    if island is None or "frequency_hz" not in file.network.model_fields_set:
+        return island
+    if "frequency_hz" in island.model_fields_set and island.frequency_hz != network_hz:
+        problems.add(("island", "frequency_hz"), f"the network has {network_hz:g} Hz. Remove one")
+    return island.model_copy(update={"frequency_hz": network_hz})
 
 
 def _loads(file: ScenarioFile, network: Network, problems: Problems) -> tuple[Load, ...]:

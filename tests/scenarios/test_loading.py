@@ -9,12 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridloop import InputError
+from gridloop.model.base import parse_duration
 from gridloop.scenarios import bundled_names, load
 from gridloop.scenarios.document import override, parse_overrides
 from gridloop.scenarios.reference import json_schema, markdown
 from tests.sites import SMALL, START_S, load_small, write_small
 
 CHP = {"name": "c", "bus": "lv", "max_kw": 9, "region": [[0, 0], [9, 9]]}
+OUTAGE = {"kind": "outage", "at": "1h", "duration": "30min", "announced": True}
 
 
 def problems(folder, overrides):
@@ -48,6 +50,15 @@ def test_mistakes_of_every_kind_are_reported_together(tmp_path):
     [
         ({"chp": [CHP | {"heat_demand_kw": -5}]}, "chp.c.heat_demand_kw: it must be from 0 to 10,"),
         ({"chp": [CHP | {"heat_demand_kw": "sun"}]}, 'is in "pu", which does not fit here'),
+        ({"fleet.capacity_kwh": []}, "fleet.capacity_kwh: "),
+        ({"fleet.capacity_kwh": [40, 40_000]}, "fleet.capacity_kwh"),
+        ({"fault": [OUTAGE | {"kind": "trip"}]}, "only an outage can be announced"),
+        ({"forecast.series.price": "price"}, "the tariff is known ahead"),
+        ({"tap": [{"name": n, "transformer": "T"} for n in "ab"]}, "has a tap changer already"),
+        (
+            {"network.frequency_hz": 50, "island": {"former": "battery", "frequency_hz": 60}},
+            "the network has 50 Hz",
+        ),
         ({"version": 2}, "Upgrade gridloop"),
         ({"pv.pv.name": "battery"}, 'another device is called "battery"'),
         ({"pv.pv.name": "grid"}, "kept for the site's own points"),
@@ -140,6 +151,25 @@ def test_forecast_errors_have_the_stated_spread_and_follow_the_seed(tmp_path):
     assert first.std() == pytest.approx(10, rel=0.1)
     assert np.corrcoef(first[16:], first[:-16])[0, 1] == pytest.approx(1 / np.e, abs=0.07)
     assert first.tolist() == again.tolist() != other.tolist()
+
+
+def test_an_island_keeps_the_networks_frequency(tmp_path):
+    site = load_small(tmp_path, {"network.frequency_hz": 50, "island.former": "battery"}).site
+    assert site.island.frequency_hz == 50
+
+
+def test_the_controller_is_told_of_announced_outages_only(tmp_path):
+    scenario = load_small(tmp_path, {"fault": [OUTAGE, OUTAGE | {"at": "2h", "announced": False}]})
+    assert [outage.start_s - START_S for outage in scenario.outlook.outages] == [3600]
+    assert len(scenario.truth.outages) == 2
+
+
+def test_every_duration_that_the_schema_shows_as_a_default_can_be_typed():
+    keys = [
+        key for table in json_schema()["$defs"].values() for key in table["properties"].values()
+    ]
+    shown = [key["default"] for key in keys if "examples" in key and "default" in key]
+    assert min(seconds for text in shown if (seconds := parse_duration(text))) == 50e-6
 
 
 def test_a_series_can_have_its_own_forecast(tmp_path):
