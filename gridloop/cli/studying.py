@@ -7,7 +7,6 @@ import typer
 
 from gridloop.cli import options as opt
 from gridloop.cli.common import JsonFlag, print_json
-from gridloop.cli.results import replay as replay
 from gridloop.cli.terminal import print_table, progress_bars, shown
 from gridloop.model.errors import GridloopError
 
