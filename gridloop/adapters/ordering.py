@@ -3,7 +3,11 @@
 import math
 import time
 
+import numpy as np
+
 from gridloop.adapters.sockets import Complaints
+from gridloop.model.base import Floats
+from gridloop.model.points import COUNTER_WRAP
 from gridloop.model.signals import Panel
 
 
@@ -15,12 +19,12 @@ class Order:
     is taken to have started again when its number is 0 or it has been silent for `silence_s`.
     """
 
-    def __init__(self, silence_s: float, *, strict: bool = False, repeats: bool = False) -> None:
+    def __init__(self, silence_s: float, *, strict: bool = False, counter: bool = False) -> None:
         """With `strict`, times are on our clock, and only one from the future is ever forgotten.
 
-        With `repeats`, a sender may use one number for several messages.
+        With `counter`, the number is the handshake's, which wraps and may serve several messages.
         """
-        self._repeats = repeats
+        self._counter = counter
         self._silence_s = silence_s
         self._strict = strict
         self._sequence: float | None = None
@@ -46,10 +50,17 @@ class Order:
     def _is_behind(self, sequence: float | None, time_s: float | None) -> bool:
         if time_s is not None and self._time_s is not None and time_s != self._time_s:
             return time_s < self._time_s
-        step = 0 if self._repeats else 1
-        return (
-            sequence is not None and self._sequence is not None and sequence < self._sequence + step
-        )
+        if sequence is None or self._sequence is None:
+            return False
+        if self._counter:
+            return bool(lead(sequence, self._sequence) < 0)
+        return sequence < self._sequence + 1
+
+
+def lead(count: Floats | float, other: float) -> Floats:
+    """How far a counter of the handshake is ahead of another, though either may have wrapped."""
+    half = COUNTER_WRAP // 2
+    return np.asarray((count - other + half) % COUNTER_WRAP - half)
 
 
 def life_left_s(

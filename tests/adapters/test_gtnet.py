@@ -97,14 +97,15 @@ async def test_emulator_speaks_villas_headers_and_drops_late_or_stale_frames():
     assert struct.unpack_from(">i", frame, 4)[0] == pytest.approx(now_s, abs=60)
 
 
-async def test_without_a_header_the_heartbeat_orders_setpoints():
+@pytest.mark.parametrize("heartbeats", [(7, 6, 7, 0), (2**24 - 1, 2**24 - 2, 1, 2)])
+async def test_without_a_header_the_heartbeat_orders_setpoints(heartbeats):
     points = table(BATTERY)
     panel, obeyed = Panel(points), []
     panel.on_command.append(lambda: obeyed.append(in_force(panel, "bess.p_set_kw")))
     with udp_peer() as peer:
         settings = GtnetSettings(port=0, transport="udp", timeout="60s")
         async with adapters.serve(settings, panel) as served:
-            for heartbeat, kw in (7, 1), (6, 2), (7, 3), (0, 4):
+            for kw, heartbeat in enumerate(heartbeats, 1):
                 peer.sendto(struct.pack(">iff", heartbeat, kw, 0), ("127.0.0.1", served.port))
             await until(lambda: 4 in obeyed)
     assert obeyed == [1, 3, 4]

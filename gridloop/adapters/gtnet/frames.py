@@ -11,19 +11,12 @@ import numpy as np
 
 from gridloop.adapters.codec import Codec, Format, natural_type
 from gridloop.adapters.naming import match
-from gridloop.adapters.ordering import Order
+from gridloop.adapters.ordering import Order, lead
 from gridloop.adapters.sockets import Stream
 from gridloop.model.base import Floats
 from gridloop.model.errors import InputError
 from gridloop.model.links import GtnetSettings
-from gridloop.model.points import (
-    COUNTER_WRAP,
-    HEARTBEAT,
-    PLANT_SEQUENCE,
-    Columns,
-    Point,
-    PointTable,
-)
+from gridloop.model.points import HEARTBEAT, PLANT_SEQUENCE, Columns, Point, PointTable
 
 HEADER_WORDS = (("sequence", ""), ("seconds", "s"), ("nanoseconds", "ns"))
 _HEADER = struct.Struct(">III")
@@ -74,7 +67,7 @@ class Frame:
 
     def order(self, silence_s: float) -> Order:
         strict = self.points[0].direction == "write"
-        return Order(silence_s, strict=strict, repeats=not self._start)
+        return Order(silence_s, strict=strict, counter=not self._start)
 
 
 class Plan:
@@ -141,9 +134,8 @@ def _pack(
 
 def oldest(counters: Floats) -> float:
     """The earliest of counters that wrap; NaN until every channel has been heard."""
-    half = COUNTER_WRAP // 2
-    behind = (counters - counters[0] + half) % COUNTER_WRAP - half
-    return math.nan if np.isnan(behind).any() else float(counters[behind.argmin()])
+    ahead = lead(counters, counters[0])
+    return math.nan if np.isnan(ahead).any() else float(counters[ahead.argmin()])
 
 
 class FrameStream(Stream):
