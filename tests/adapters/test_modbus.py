@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 import math
 import re
 import struct
@@ -102,6 +103,57 @@ async def test_late_reply_is_not_taken_for_the_next_answer(units):
                 return (values == 222).all()
 
             await until(all_answered)
+
+
+@pytest.mark.parametrize("piece", [1, 7, 100])
+async def test_replies_find_their_requests_cut_joined_reversed_and_across_the_wrap(piece):
+    transactions = []
+
+    async def attend(reader, writer):
+        while True:
+            data = b""
+            for _ in range(3):
+                head, unit, _ = await next_request(reader)
+                transactions.append(int.from_bytes(head[:2], "big"))
+                data = framed(head, unit, b"\x04\x04" + struct.pack(">f", unit)) + data
+            for at in range(0, len(data), piece):
+                writer.write(data[at : at + piece])
+                await asyncio.sleep(0.001)
+
+    points = PointTable(reading(f"m{n}", "p_kw", "kW", 0, 999) for n in range(3))
+    async with kit.tcp_peer(attend) as port:
+        settings = mapped(port, {"*": {"address": 0, "unit_id_step": 1}}, in_flight=3)
+        link = adapters.connect(settings, points)
+        link._client._transactions = itertools.count(65533)
+        async with link:
+            assert (await link.read()).values.tolist() == [1, 2, 3]
+    assert transactions == [65534, 65535, 1]
+
+
+@pytest.mark.parametrize(
+    ("unit", "pdu", "complaint"),
+    [
+        (1, b"\x84\x0a", "exception 10, gateway path unavailable"),
+        (1, b"\x84\x63", "exception 99, unknown"),
+        (1, b"\x84", "malformed"),
+        (1, b"\x83\x02", "malformed"),
+        (1, b"\x04\x02\x42\x70", "malformed"),
+        (2, b"\x04\x04\x42\x70\x00\x00", "malformed"),
+    ],
+)
+async def test_a_reply_that_does_not_answer_the_request_gives_no_value(
+    unit, pdu, complaint, caplog
+):
+    async def attend(reader, writer):
+        while True:
+            writer.write(framed((await next_request(reader))[0], unit, pdu))
+
+    async with (
+        kit.tcp_peer(attend) as port,
+        adapters.connect(mapped(port, {"*": {"address": 0}}), METER) as link,
+    ):
+        assert np.isnan((await link.read()).values).all()
+    assert complaint in caplog.text
 
 
 async def test_write_that_gets_no_answer_is_not_repeated():

@@ -90,6 +90,7 @@ def refusal(reply: bytes) -> int:
 
 def explain(code: int) -> str:
     names = {known.value: known.name.lower().replace("_", " ") for known in ExcCodes}
+    names[10] = "gateway path unavailable"  # Misspelt in pymodbus.
     return f"exception {code}, {names.get(code, 'unknown')}"
 
 
