@@ -2,9 +2,10 @@
 
 import logging
 import tempfile
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,7 @@ def run_on_dask(
     """In the order that they finish. The scheduler gives a lost worker's runs to the others."""
     try:
         from dask.system import CPU_COUNT  # Heeds a container's or a batch job's share.
-        from distributed import Client, LocalCluster, as_completed
+        from distributed import Client, LocalCluster
     except ImportError:
         raise GridloopError(
             'A study needs Dask. In the checkout, pip install ".[study]", or add --workers 0.'
@@ -75,18 +76,42 @@ def run_on_dask(
             raise LinkError(f"No Dask scheduler answers at {scheduler}: {error}") from None
         if scheduler and not client.nthreads():
             log.warning("The scheduler at %s has no workers. Waiting for some.", scheduler)
-        # Parcels travel inside the tasks: scattered data would be lost with its worker.
-        futures = {
-            client.submit(run_case, c.parcel, c.settings["strategy"], c.seed, key=f"run-{c.key}"): c
-            for c in cases
-        }
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                outcome = future.result()
-            except CancelledError:  # As all of them are when the connection goes.
-                raise LinkError(
-                    "The Dask scheduler is gone. The same command resumes the study."
-                ) from None
-            except Exception as error:  # It killed every worker that tried it.
-                outcome = f"{type(error).__name__}: {error}"
-            yield futures[future], outcome
+        try:
+            yield from _spread(client, iter(cases))
+        except Exception as error:
+            # Without its connection, a client cancels every run and fails calls in various ways.
+            if client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            raise LinkError(
+                "The Dask scheduler is gone. The same command resumes the study."
+            ) from None
+
+
+def _spread(client: Any, waiting: Iterator[Case]) -> Iterator[Finished]:
+    """Parcels travel inside the tasks, since scattered data would be lost with its worker.
+
+    The scheduler thus holds a copy of the input files for each task, so it gets few at a time.
+    """
+    from distributed import as_completed
+
+    running: dict[Any, Case] = {}
+    finishing = as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        room = 2 * sum(client.nthreads().values()) + 1 - len(running)
+        for case in islice(waiting, max(room, 0)):
+            arguments = case.parcel, case.settings["strategy"], case.seed
+            future = client.submit(run_case, *arguments, key=f"run-{case.key}")
+            running[future] = case
+            finishing.add(future)
+
+    top_up()
+    for future in finishing:
+        try:
+            outcome = future.result()
+        except CancelledError:
+            raise
+        except Exception as error:  # It killed every worker that tried it.
+            outcome = f"{type(error).__name__}: {error}"
+        yield running.pop(future), outcome
+        top_up()

@@ -145,3 +145,25 @@ def test_a_cluster_without_workers_is_named_and_so_is_its_loss(design, tmp_path,
 def test_a_worker_with_another_gridloop_gives_no_result(design):
     parcel = replace(read_study(design)[1][0].parcel, version="0.0.1")
     assert "0.0.1" in execution.run_case(parcel, "relaxed", 0)
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_the_scheduler_holds_few_runs_at_a_time(design, monkeypatch, lost):
+    from distributed import LocalCluster
+
+    design.write_text(STUDY.replace("seeds = 2", "seeds = 10"))
+    # Runs that a worker refuses are quick.
+    cases = [replace(c, parcel=replace(c.parcel, version="0.0.1")) for c in read_study(design)[1]]
+    monkeypatch.setattr(execution, "CONNECT_S", 3)
+    options = {"processes": False, "protocol": "tcp://", "dashboard_address": None}
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", **options) as cluster:
+        runs = execution.run_on_dask(cases, cluster.scheduler_address, None)
+        finished = [next(runs)]
+        assert len(cluster.scheduler.tasks) <= 3
+        if lost:
+            cluster.close()
+            with pytest.raises(LinkError, match="resumes"):
+                list(runs)
+        else:
+            finished += runs
+            assert sorted(case.key for case, _ in finished) == sorted(case.key for case in cases)
