@@ -5,7 +5,7 @@ import warnings
 import pandapower as pp
 
 from gridloop.model.errors import InputError
-from gridloop.readers.elements import Net, in_service, named, note
+from gridloop.readers.elements import Net, give_reactance, in_service, named, note
 from gridloop.readers.netchecks import check_net
 
 
@@ -16,6 +16,7 @@ def fix_generators(net: Net, origin: str = "network") -> None:
     held = held[~held.slack.to_numpy(dtype=bool)]
     if not len(held):
         return
+    give_reactance(net)
     if not solve(net):
         raise InputError(
             f"{origin}: the power flow of the base case does not converge, so the generators' "

@@ -78,7 +78,7 @@ def reduce_elements(net: Net, origin: str) -> None:
     for table in (*others, "shunt"):
         net[table] = in_service(net, table).copy()
     net["switch"] = net.switch[net.switch.et != "t3"].copy()
-    _give_reactance(net)
+    give_reactance(net)
     # The transformers that were added have no value in the optional columns.
     net["trafo"] = net.trafo.fillna(dict.fromkeys(net.trafo.filter(like="leakage_"), 0.5))
     shares = in_service(net, "load").filter(like="const_").fillna(0)
@@ -97,7 +97,7 @@ def _note_idle_taps(net: Net) -> None:
             note(net, f"{why}: {named(net, table, idle)}.")
 
 
-def _give_reactance(net: Net) -> None:
+def give_reactance(net: Net) -> None:
     """pandapower starts from a DC power flow, which divides by each branch's reactance."""
     line, trafo = net.line, net.trafo
     line["x_ohm_per_km"] = line.x_ohm_per_km.mask(line.x_ohm_per_km == 0, 1e-9 * line.r_ohm_per_km)

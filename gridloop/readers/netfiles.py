@@ -234,6 +234,10 @@ def _sheet(cells: Any, expected: Iterable[str]) -> Any:
     )
 
 
+def _release(version: object) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", str(version))[:3]]
+
+
 def _finished(net: Net, path: Path) -> Net:
     if len(net.controller):
         note(net, f"Its {len(net.controller)} pandapower controller(s) are not run.")
@@ -248,6 +252,11 @@ def _finished(net: Net, path: Path) -> Net:
         net[name] = float(_as_number(net[name]))  # type: ignore[arg-type]
         if not 0 < net[name] < 1e6:
             raise InputError(f"{path}: {name} must be above 0. Correct it.")
+    if min(_release(net.format_version), _release(net.version)) > _release(pp.__format_version__):
+        raise InputError(
+            f"{path}: pandapower {net.version} saved this in a newer format than gridloop reads. "
+            f"Upgrade gridloop, or save the net with pandapower {pp.__version__} or older."
+        )
     convert_format(net, drop_invalid_geodata=True)
     for name, frame in empty.items():
         if "name" in getattr(frame, "columns", ()) and "name" not in net[name].columns:

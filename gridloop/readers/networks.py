@@ -109,8 +109,9 @@ def noted_network(net: Net, origin: str) -> tuple[Network, list[str]]:
         source_pu=source_pu * np.exp(1j * np.radians(buses[sources, idx_bus.VA])),
         **_branches(net, ppc, lookups["branch"], number, shunt_pu),
     )
-    if not np.isfinite(network.z_pu * network.ratio + network.y_from_pu).all():
-        faulty = np.flatnonzero(~np.isfinite(network.z_pu * network.ratio + network.y_from_pu))
+    if len(
+        faulty := np.flatnonzero(~np.isfinite(network.z_pu * network.ratio + network.y_from_pu))
+    ):
         raise InputError(
             f'{origin}: the data of the branch "{network.branches[faulty[0]]}" gives no finite '
             "impedance. Check its ratings and its tap."
@@ -195,6 +196,7 @@ def _branches(
     y_from = (rows[:, brch.BR_G] + 1j * rows[:, brch.BR_B]) / 2 / to_base
     y_to = y_from + (rows[:, brch.BR_G_ASYM] + 1j * rows[:, brch.BR_B_ASYM]) / 2 / to_base
     size = np.where(rows[:, brch.TAP] == 0, 1.0, rows[:, brch.TAP])
+    ratio = size * np.exp(1j * np.radians(rows[:, brch.SHIFT]))
     ends = rows[:, [brch.F_BUS, brch.T_BUS]].astype(np.int64)
     start, end = number[ends].T
     closed = ppc["closed"]
@@ -204,9 +206,10 @@ def _branches(
     np.add.at(shunt_pu, start[hanging], ((y_from + y_to / (1 + z * y_to)) / size**2)[hanging])
     hanging = closed & (start < 0) & (end >= 0)
     np.add.at(shunt_pu, end[hanging], (y_to + y_from / (1 + z * y_from))[hanging])
-    # So is a line whose ends a closed switch joins.
+    # So is one whose ends a closed switch joins. Any ratio drives a current round that loop.
     looped = closed & (start >= 0) & (start == end)
-    np.add.at(shunt_pu, start[looped], (y_from + y_to)[looped])
+    circling = np.abs(1 / ratio[looped] - 1) ** 2 / z[looped]
+    np.add.at(shunt_pu, start[looped], (y_from / size**2 + y_to)[looped] + circling)
 
     names = np.empty(len(rows), dtype=object)
     rated_ka = np.full((len(rows), 2), np.inf)
@@ -235,7 +238,7 @@ def _branches(
         "z_pu": z[keep],
         "y_from_pu": y_from[keep],
         "y_to_pu": y_to[keep],
-        "ratio": (size * np.exp(1j * np.radians(rows[:, brch.SHIFT])))[keep],
+        "ratio": ratio[keep],
         "from_limit_pu": limit_pu[keep, 0],
         "to_limit_pu": limit_pu[keep, 1],
         "is_transformer": is_transformer[keep],

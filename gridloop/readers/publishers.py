@@ -1,6 +1,7 @@
 """What publishers say around their tables, or leave unsaid: zones, units and places."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, timedelta, timezone, tzinfo
 from pathlib import Path
@@ -138,7 +139,7 @@ def _fixed(table: DataTable, hours: float) -> tzinfo:
     return timezone(timedelta(hours=hours))
 
 
-def _numbers(cells: Row) -> list[float]:
+def _numbers(cells: Iterable[str]) -> list[float]:
     """All of them, or none. Title blocks hold small numbers, so any mark is a decimal one."""
     numbers = [parse_number(cell.replace(",", ".")) for cell in cells]
     return [number.with_point for number in numbers if number] if all(numbers) else []

@@ -105,6 +105,8 @@ class NetworkTable(Section):
         net = read_network(origin) if origin else _build(self)
         if self.source_vm_pu:
             net.ext_grid["vm_pu"] = self.source_vm_pu
+            if "slack" in net.gen:
+                net.gen.loc[net.gen.slack.isin([True]), "vm_pu"] = self.source_vm_pu
         if self.fixed_generators:
             fix_generators(net)
         return net

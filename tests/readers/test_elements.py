@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from gridloop.model.errors import InputError
-from gridloop.readers.networks import noted_network, to_network
+from gridloop.readers.networks import fix_generators, noted_network, read_network, to_network
+from gridloop.scenarios.feeder import NetworkTable
 from gridloop.simulators.balanced import BalancedFeeder
 from gridloop.simulators.feeder import Case
 from tests.readers.test_networks import assert_agrees
@@ -63,6 +64,11 @@ def impedance_to_a_dead_bus(net):
     pp.create_impedance(net, 3, pp.create_bus(net, 20, in_service=False), 0.1, 0.1, 1, bf_pu=0.5)
 
 
+def transformer_in_a_loop(net):
+    pp.create_switch(net, 3, bus := pp.create_bus(net, 20), "b")
+    pp.create_transformer_from_parameters(net, 3, bus, 1, 20, 20.4, 1, 5, 1, 0.2, shift_degree=1)
+
+
 def small_base(net):
     net.sn_mva = 1e-4
 
@@ -88,6 +94,7 @@ def assert_plant_gives(net, expected):
         uneven_leakage,
         idle_elements,
         impedance_to_a_dead_bus,
+        transformer_in_a_loop,
         small_base,
     ],
 )
@@ -100,10 +107,13 @@ def test_what_is_accepted_agrees_with_pandapower(net, change):
     assert_agrees(network, net)
 
 
-def test_a_line_without_reactance_is_solved(net):
+@pytest.mark.parametrize("with_gen", [False, True])
+def test_a_line_without_reactance_is_solved(net, with_gen):
+    pp.create_gen(net, 3, 1.0, 1.04, in_service=with_gen)
     expected = copy.deepcopy(net)
     net.line.loc[1, "x_ohm_per_km"] = 0.0
-    expected.line.loc[1, "x_ohm_per_km"] = 1e-6
+    fix_generators(net)
+    expected.line.loc[1, "x_ohm_per_km"] = 1e-7
     pp.runpp(expected, numba=False)
     assert_plant_gives(net, expected)
 
@@ -129,3 +139,16 @@ def test_a_tap_position_that_has_no_effect_is_named(net):
     net.trafo["tap_changer_type"] = None
     (text,) = noted_network(net, "net")[1]
     assert "no effect without a tap_changer_type: trafo 0" in text
+
+
+def test_a_file_of_a_newer_pandapower_is_refused(net, write):
+    net.version = net.format_version = "10.0.0"
+    with pytest.raises(InputError, match=r"pandapower 10\.0\.0 saved this in a newer format"):
+        read_network(write(pp.to_json(net), "net.json"))
+
+
+def test_the_sources_voltage_can_be_set_where_a_gen_is_the_slack(net, write):
+    net.ext_grid["in_service"] = False
+    pp.create_gen(net, 0, 0.0, 1.0, slack=True)
+    table = NetworkTable(file=write(pp.to_json(net), "net.json"), source_vm_pu=1.05)
+    assert to_network(table.pandapower_net()).source_pu == pytest.approx([1.05])
