@@ -7,7 +7,7 @@ import numpy as np
 from gridloop import adapters
 from gridloop.model.base import Ints
 from gridloop.model.errors import InputError, suggest
-from gridloop.model.links import LinkSettings, MqttSettings, WireSettings
+from gridloop.model.links import GtnetSettings, LinkSettings, MqttSettings, WireSettings
 from gridloop.model.points import LINK_POINTS, PointTable
 from gridloop.scenarios import Scenario
 from gridloop.scenarios.schema import PROTOCOLS
@@ -35,9 +35,10 @@ class Route:
 
     @property
     def label(self) -> str:
-        if isinstance(self.settings, WireSettings):
-            return f"{self.name} ({self.settings.host}:{self.settings.port})"
-        return self.name
+        if not isinstance(settings := self.settings, WireSettings):
+            return self.name
+        port = (*getattr(settings, "ports", ()), settings.port)[0]
+        return f"{self.name} ({settings.host}:{port})"
 
     def constants(self) -> set[str]:
         """The readings that have no place on the wire, such as those that a map fixes."""
@@ -63,12 +64,16 @@ def find_routes(
     settings = {**{name: kind() for name, kind in PROTOCOLS.items()}, **scenario.links}
     if link not in settings:
         raise InputError(f'--link: there is no link "{link}". {suggest(link, settings)}')
-    address = {key: value for key, value in (("host", host), ("port", port)) if value is not None}
+    address: dict[str, object] = {
+        key: value for key, value in (("host", host), ("port", port)) if value is not None
+    }
     if address and not isinstance(settings[link], WireSettings):
         raise InputError(f"--host and --port are not for {link}. Choose a --link such as modbus.")
     problems = Problems(scenario.label)
     problems.validate(type(settings[link]), address, "links", link)
     problems.raise_if_any()
+    if port is not None and isinstance(settings[link], GtnetSettings):
+        address["ports"] = ()  # They would outrank it.
     settings[link] = settings[link].model_copy(update=address)
 
     own = [p for p in site.points.all if p.device.partition(".")[0] in ("grid", "bus", "branch")]

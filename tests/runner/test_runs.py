@@ -8,11 +8,12 @@ from dataclasses import replace
 import pytest
 
 import gridloop
-from gridloop import InputError
+from gridloop import InputError, adapters
 from gridloop.runner import api
 from gridloop.runner.folder import claimed
 from gridloop.runner.process import run_async
-from tests.sites import write_small
+from gridloop.runner.routing import find_routes
+from tests.sites import load_small, write_small
 
 
 def without_timing(summary):
@@ -121,6 +122,15 @@ async def test_it_runs_inside_a_notebooks_event_loop(tmp_path):
     assert asyncio.get_running_loop()
     run = gridloop.run(write_small(tmp_path), duration="30min", out=tmp_path / "run")
     assert run.summary["intervals"] == 2
+
+
+@pytest.mark.parametrize(("given", "used"), [(None, 7100), (7200, 7200)])
+def test_a_port_that_is_given_outranks_a_links_list_of_ports(tmp_path, given, used):
+    (route,) = find_routes(
+        load_small(tmp_path, {"links.gtnet.ports": [7100]}), "gtnet", None, given
+    )
+    assert {row["port"] for row in adapters.signal_list(route.settings, route.points)} == {used}
+    assert route.label == f"gtnet (127.0.0.1:{used})"
 
 
 def test_two_mqtt_links_may_not_share_their_topics(tmp_path):
