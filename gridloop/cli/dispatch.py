@@ -1,13 +1,13 @@
 """`gridloop dispatch`."""
 
 from collections.abc import Iterable, Sequence
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from gridloop.cli.common import JsonFlag, print_json
+from gridloop.cli.options import within
 from gridloop.cli.terminal import print_table
 from gridloop.model.errors import InputError
 
@@ -16,17 +16,12 @@ if TYPE_CHECKING:
     from gridloop.dispatch.output import Outcome
 
 
-class Mark(StrEnum):
-    POINT = "."
-    COMMA = ","
-
-
 def _system(text: str, metavar: str | None = None, *flags: str) -> Any:
     return typer.Option(*flags, help=text, metavar=metavar, rich_help_panel="The system")
 
 
-def _method(text: str, metavar: str | None = None, *flags: str, **limits: Any) -> Any:
-    return typer.Option(*flags, help=text, metavar=metavar, rich_help_panel="The method", **limits)
+def _method(text: str, metavar: str | None = None, *flags: str, **more: Any) -> Any:
+    return typer.Option(*flags, help=text, metavar=metavar, rich_help_panel="The method", **more)
 
 
 def dispatch(
@@ -42,7 +37,7 @@ def dispatch(
     load: Annotated[Path | None, _system("Demand, with a row for each hour.", "FILE")] = None,
     heat: Annotated[float | None, _system("Heat demand in every hour.", "MWTH")] = None,
     losses: Annotated[
-        list[Path] | None, _system("B, B0 or B00 coefficients. May be repeated.", "FILE")
+        list[Path] | None, _system("B, B0 or B00 coefficients. Can be repeated.", "FILE")
     ] = None,
     no_losses: Annotated[
         bool, _system("Drop a bundled case's losses.", None, "--no-losses")
@@ -55,15 +50,23 @@ def dispatch(
         str | None, _system("Add charging: epri, off-peak, peak or stochastic.", "NAME")
     ] = None,
     ev_mwh: Annotated[float | None, _system("That fleet's energy in a day.", "MWH")] = None,
-    companions: Annotated[
-        bool, _system("Read X_prohibited_zones.csv beside X_units.csv, and the like.")
-    ] = True,
-    decimal: Annotated[Mark | None, _system("The decimal mark, where it is unclear.")] = None,
+    no_companions: Annotated[
+        bool,
+        _system(
+            "Ignore X_prohibited_zones.csv beside X_units.csv, and the like.",
+            None,
+            "--no-companions",
+        ),
+    ] = False,
+    decimal: Annotated[
+        Literal[".", ","] | None, _system("The decimal mark, where it is unclear.")
+    ] = None,
     weight: Annotated[
-        float, _method("Minimize W × cost + (1 - W) × emission.", "W", min=0, max=1)
+        float, _method("Minimize W × cost + (1 - W) × emission.", "W", callback=within(0, 1))
     ] = 1.0,
     pareto: Annotated[
-        int | None, _method("Find up to N points of the cost-emission front.", "N", min=2, max=100)
+        int | None,
+        _method("Find up to N points of the cost-emission front.", "N", callback=within(2, 100)),
     ] = None,
     optimizer: Annotated[
         str | None, _method("Use this optimizer alone. Compare several as A,B or all.", "NAME")
@@ -72,10 +75,12 @@ def dispatch(
         bool, _method("Add the default method's other stages to --optimizer.", None, "--refine")
     ] = False,
     runs: Annotated[
-        int | None, _method("Compare optimizers over N seeds.", "N", min=1, max=1000)
+        int | None, _method("Compare optimizers over N seeds.", "N", callback=within(1, 1000))
     ] = None,
-    budget: Annotated[int, _method("Evaluations in a run.", "N", min=1, max=10**9)] = 90_000,
-    seed: Annotated[int, _method("The first run's seed.", "N", min=0)] = 0,
+    budget: Annotated[
+        int, _method("Evaluations in a run.", "N", callback=within(1, 10**9))
+    ] = 90_000,
+    seed: Annotated[int, _method("The first run's seed.", "N", callback=within(0, 2**63))] = 0,
     out: Annotated[
         Path | None, typer.Option(help="Also write the results to this folder.", metavar="DIR")
     ] = None,
@@ -99,8 +104,8 @@ def dispatch(
         reserve_pct=reserve,
         ev_profile=ev_profile,
         ev_mwh=ev_mwh,
-        companions=companions,
-        decimal=None if decimal is None else "," if decimal is Mark.COMMA else ".",
+        companions=not no_companions,
+        decimal=decimal,
         notes=notes,
     )
     if not as_json:

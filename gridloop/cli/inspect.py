@@ -17,21 +17,30 @@ T = TypeVar("T", bound="Table")
 app = typer.Typer(help="Show how a file is understood.", no_args_is_help=True)
 
 
-def _option(text: str) -> Any:
-    return typer.Option(help=text, show_default=False)
+def _option(text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar, show_default=False)
 
 
 File = Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]
-Timezone = Annotated[str | None, _option("Of times that state none, such as Europe/Oslo or UTC.")]
-DateOrder = Annotated[str | None, _option("dmy, mdy or ymd, for dates such as 03/04/2025.")]
-Decimal = Annotated[str | None, _option('The decimal mark, "." or ",".')]
-Encoding = Annotated[str | None, _option("A legacy code page, such as cp1250.")]
-Sheet = Annotated[str | None, _option("Of a workbook with several tables.")]
-Where = Annotated[list[str] | None, _option("Keep only the rows with COLUMN=VALUE.")]
-TimeColumn = Annotated[list[str] | None, _option("Give it twice for a date and a time of day.")]
-Stamps = Annotated[str | None, _option("Whether times mark the start or the end of intervals.")]
+Timezone = Annotated[
+    str | None, _option("Of times that state none, such as Europe/Oslo or UTC.", "ZONE")
+]
+DateOrder = Annotated[
+    str | None, _option("dmy, mdy or ymd, for dates such as 03/04/2025.", "ORDER")
+]
+Decimal = Annotated[str | None, _option('The decimal mark, "." or ",".', "MARK")]
+Encoding = Annotated[str | None, _option("A legacy code page, such as cp1250.", "NAME")]
+Sheet = Annotated[str | None, _option("Of a workbook with several tables.", "NAME")]
+Where = Annotated[
+    list[str] | None, _option("Keep only such rows. Can be repeated.", "COLUMN=VALUE")
+]
+TimeColumn = Annotated[
+    list[str] | None, _option("Give it twice for a date and a time of day.", "NAME")
+]
+Stamps = Annotated[str | None, _option("Which end of its interval a time marks.", "start|end")]
 Columns = Annotated[
-    list[str] | None, _option("MEANING=COLUMN, for a column that is not recognised.")
+    list[str] | None,
+    _option("For a column that is not recognised. Can be repeated.", "MEANING=COLUMN"),
 ]
 
 
@@ -40,8 +49,8 @@ def charging(
     file: File,
     timezone: Timezone = None,
     columns: Columns = None,
-    energy_unit: Annotated[str | None, _option("Wh, kWh or MWh.")] = None,
-    duration_unit: Annotated[str | None, _option("s, min or h.")] = None,
+    energy_unit: Annotated[str | None, _option("Wh, kWh or MWh.", "UNIT")] = None,
+    duration_unit: Annotated[str | None, _option("s, min or h.", "UNIT")] = None,
     date_order: DateOrder = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
@@ -60,9 +69,11 @@ def charging(
 @app.command()
 def series(
     file: File,
-    column: Annotated[str | None, _option("Its name, or the start of it.")] = None,
+    column: Annotated[str | None, _option("Its name, or the start of it.", "NAME")] = None,
     timezone: Timezone = None,
-    unit: Annotated[str | None, _option("If the header has none, such as kW or EUR/MWh.")] = None,
+    unit: Annotated[
+        str | None, _option("If the header has none, such as kW or EUR/MWh.", "UNIT")
+    ] = None,
     time_column: TimeColumn = None,
     stamps: Stamps = None,
     cumulative: Annotated[bool | None, _option("The column is a meter's running total.")] = None,
@@ -86,8 +97,8 @@ def weather(
     file: Annotated[str, typer.Argument(metavar="FILE", show_default=False)],
     timezone: Timezone = None,
     columns: Columns = None,
-    latitude: Annotated[float | None, _option("Degrees north.")] = None,
-    longitude: Annotated[float | None, _option("Degrees east.")] = None,
+    latitude: Annotated[float | None, _option("Degrees north.", "X")] = None,
+    longitude: Annotated[float | None, _option("Degrees east.", "X")] = None,
     time_column: TimeColumn = None,
     stamps: Stamps = None,
     date_order: DateOrder = None,

@@ -91,7 +91,9 @@ def control(
     speed: Annotated[
         float | None,
         typer.Option(
-            metavar="X", help="Of the plant's clock, if it does not tell us.", callback=opt.SPEEDS
+            metavar="X",
+            help="Of the plant's clock; by default what it reports, or 1.",
+            callback=opt.SPEEDS,
         ),
     ] = None,
     settings: opt.Settings = None,
