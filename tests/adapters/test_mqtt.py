@@ -9,6 +9,8 @@ import aiomqtt
 import pytest
 
 from gridloop import adapters
+from gridloop.adapters.mqtt.client import Client
+from gridloop.adapters.sockets import stop
 from gridloop.model.errors import InputError, LinkError
 from gridloop.model.links import MqttSettings
 from gridloop.model.signals import Panel
@@ -157,6 +159,25 @@ async def test_will_tells_of_a_controller_that_vanishes_but_not_of_a_listener(mo
             assert await heard(watcher) == ("gridloop/status/controller", "offline")
             await asyncio.sleep(0.2)
         assert not len(watcher.messages)
+
+
+async def test_a_broker_may_hang_up_just_after_we_stop_waiting_for_it(caplog):
+    called, given_up = asyncio.Event(), asyncio.Event()
+
+    async def attend(reader, writer):
+        await reader.read(1)
+        called.set()
+        await given_up.wait()
+
+    async with kit.tcp_peer(attend) as port:
+        client = Client(print, "127.0.0.1", port, timeout=60)
+        joining = asyncio.create_task(client.__aenter__())
+        await called.wait()
+        await until(lambda: client._connected._callbacks)
+        await stop(joining)
+        given_up.set()
+        await until(lambda: client._client.socket() is None)
+    assert "Exception in callback" not in caplog.text
 
 
 def test_names_stay_one_level_of_a_topic():

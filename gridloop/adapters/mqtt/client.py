@@ -52,7 +52,9 @@ class Client(aiomqtt.Client):
                 answer.exception()
 
     def _on_disconnect(self, *details: Any) -> None:
-        super()._on_disconnect(*details)
+        # aiomqtt asks the wait for the broker's greeting how it ended, which fails if we gave up.
+        if not self._connected.cancelled():
+            super()._on_disconnect(*details)
         self._release()
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
