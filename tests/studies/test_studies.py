@@ -101,6 +101,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_results(design, tmp_path
 
         def sabotage(share):
             (tmp_path / "prices.csv").unlink(missing_ok=True)  # No worker can read our disk now.
+            assert workers[1].poll() is None, "without any worker the study would wait for ever"
             if share >= 0.25:
                 workers[0].kill()
 
