@@ -17,6 +17,8 @@ from gridloop.dispatch.problem import Problem, Records, objective
 from gridloop.dispatch.repair import TOLERANCE_MW, kernel, quadratic_step
 from gridloop.model.base import Floats
 
+# Renews numba's cache: the digest of what kernels take from other files is afa2a995
+
 _GROUP = 4
 #: How many outputs each unit may try in an hour, by the size of the group.
 _CHOICES = (0, 0, 16, 7, 4)

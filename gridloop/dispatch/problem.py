@@ -18,6 +18,8 @@ from gridloop.model.base import Floats
 from gridloop.model.costs import fuel_cost
 from gridloop.model.errors import InputError
 
+# Renews numba's cache: the digest of what kernels take from other files is b0de63fa
+
 Records: TypeAlias = NDArray[Any]
 
 

@@ -9,6 +9,8 @@ from numba import njit
 from gridloop.dispatch.problem import Problem, Records, objective
 from gridloop.model.base import Floats
 
+# Renews numba's cache: the digest of what kernels take from other files is 1b631ada
+
 #: The imbalance that repair accepts: the solver's own tolerance, and a fifth of the check's.
 TOLERANCE_MW = 2e-7
 _EXACT_MW = 1e-10

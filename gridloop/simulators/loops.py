@@ -13,6 +13,8 @@ from numba import njit
 from gridloop.model.base import Bools, Floats, Ints
 from gridloop.simulators.droop import CURRENT_LIMIT, STORAGE_SPAN
 
+# Renews numba's cache: the digest of what kernels take from other files is 42adf3e1
+
 #: A battery's voltage, and a PV array's at its rated maximum power point.
 SOURCE_PU = 0.5
 #: The peak phase voltage on the AC side of an interlinking converter, at 1 pu.

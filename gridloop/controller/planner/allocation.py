@@ -9,6 +9,8 @@ from gridloop.controller.planner.relaxation import Relaxed
 from gridloop.controller.planner.storage import Stores, gain_kwh
 from gridloop.model.base import HOUR_S, Bools, Floats, Ints
 
+# Renews numba's cache: the digest of what kernels take from other files is 1cb4f119
+
 _PLACING_PASSES = 3
 _TINY_KWH = 1e-6
 #: Requests are served from the largest down, sorted this finely.

@@ -13,6 +13,8 @@ from numba import njit
 from gridloop.controller.planner.storage import Stores, respond, workspace
 from gridloop.model.base import Floats, Ints
 
+# Renews numba's cache: the digest of what kernels take from other files is fd368140
+
 #: Residual balancing, for each row and step: a row stiffens if what is unmet is this many times
 #: what devices just moved it by, and softens if it is the other way round.
 _LOPSIDED = 3.0

@@ -14,6 +14,8 @@ from gridloop.controller.powerflow.solution import MAX_ITERATIONS, Flows
 from gridloop.model.base import Floats, Ints
 from gridloop.model.network import BASE_KVA, Complexes, Network
 
+# Renews numba's cache: the digest of what kernels take from other files is 909eb0aa
+
 #: Cases solved together. Their voltages and currents stay in the processor's cache.
 LANES = 64
 #: Fast arithmetic that still honours NaN and infinity, by which divergence is seen.
