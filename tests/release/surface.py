@@ -13,10 +13,16 @@ from pathlib import Path
 import typer.main
 from pydantic import BaseModel
 
-from gridloop import adapters, scenarios
+from gridloop import adapters, dispatch, open_run, optimizers, scenarios
 from gridloop.cli import app
+from gridloop.controller.planner import strategies
+from gridloop.model.plan import Shortfall, Verdict
+from gridloop.model.records import Event
 from gridloop.results import schema
+from gridloop.results.api import ROUTES
+from gridloop.results.run import PlanRecord
 from gridloop.results.tally import Tally
+from gridloop.runner.replay import Difference, Replay
 from gridloop.runner.routing import find_routes
 from gridloop.scenarios.schema import ScenarioFile
 from gridloop.scenarios.validation import models_in
@@ -27,12 +33,19 @@ RECORD = Path(__file__).with_name("surface.txt")
 SAMPLE = Path(__file__).with_name("format1")
 #: What `Run` has beyond these is for the report, and is not in the manual.
 RUN_METHODS = ("ticks", "events", "decisions", "measurements", "setpoints", "sessions", "table")
+RUN_ATTRIBUTES = ("folder", "meta", "summary")
+#: What an optimizer of a user's own may ask of its `Search`.
+SEARCH_METHODS = ("population", "uniform", "evaluate")
+SEARCH_ATTRIBUTES = (
+    "lower", "upper", "rng", "best_x", "best_cost", "progress", "evaluations", "budget", "origin",
+)  # fmt: skip
 
 
-def _arguments(name, function):
+def _arguments(name, function, keywords=True):
     for position, p in enumerate(inspect.signature(function).parameters.values()):
         where = "" if p.kind == p.KEYWORD_ONLY else f" at {position}"
-        yield f"python {name}({p.name}){where}{' required' * (p.default is p.empty)}"
+        if where or keywords:
+            yield f"python {name}({p.name}){where}{' required' * (p.default is p.empty)}"
 
 
 def python_names():
@@ -43,16 +56,40 @@ def python_names():
             if inspect.isfunction(thing):
                 yield from _arguments(name, thing)
             elif dataclasses.is_dataclass(thing):
-                yield from (f"python {name}.{field.name}" for field in dataclasses.fields(thing))
+                yield from _fields(name, thing)
             elif inspect.isclass(thing) and issubclass(thing, BaseModel):
                 yield from (f"python {name}.{field}" for field in thing.model_fields)
-    for method in RUN_METHODS:
-        yield from _arguments(f"Run.{method}", getattr(import_module("gridloop").Run, method))
+
+
+def _fields(name, kind):
+    yield from (f"python {name}.{field.name}" for field in dataclasses.fields(kind))
+
+
+def _members(thing, methods, attributes):
+    name = type(thing).__name__
+    for method in methods:
+        yield from _arguments(f"{name}.{method}", getattr(thing, method), keywords=False)
+    yield from (f"python {name}.{each}" for each in (*methods, *attributes) if hasattr(thing, each))
+
+
+def returned():
+    """The members of what the public functions return or hand over."""
+    yield from _members(open_run(SAMPLE / "run"), RUN_METHODS, RUN_ATTRIBUTES)
+    searches = []
+    optimizers.minimize(lambda x: x[:, 0], [0], [1], optimizer=searches.append, starts=[[0.5]])
+    yield from _members(searches[0], SEARCH_METHODS, SEARCH_ATTRIBUTES)
+    for kind in (Verdict, Shortfall, Replay, Difference, Event, PlanRecord):
+        yield from _fields(kind.__name__, kind)
+    yield from ["python gridloop.dispatch.Solution.gap"] * hasattr(dispatch.Solution, "gap")
+    for name in optimizers.names():
+        yield from _fields(f'find("{name}")', optimizers.find(name))
 
 
 def flags(command, path="gridloop"):
     for parameter in command.params:
-        yield from (f"command {path} {option}" for option in parameter.opts)
+        yield from (
+            f"command {path} {option}" for option in parameter.opts + parameter.secondary_opts
+        )
     for name, inner in getattr(command, "commands", {}).items():
         yield from flags(inner, f"{path} {name}")
 
@@ -96,6 +133,9 @@ def surface():
     scenario = scenarios.load(SAMPLE / "scenario.toml")
     return {
         *python_names(),
+        *returned(),
+        *(f"route {method} {path}" for method, path in ROUTES if "static" not in path),
+        *(f"strategy {name}" for name in strategies()),
         *flags(typer.main.get_command(app)),
         *keys(ScenarioFile, "scenario "),
         *keys(StudyFile, "study "),

@@ -60,7 +60,7 @@ def test_a_stored_run_opens_whole(sample):
     assert run.summary["total_cost"] == pytest.approx(then["total_cost"], rel=1e-12)
     assert (len(run.measurements()), len(run.decisions()), len(run.sessions())) == (5, 4, 2)
     assert run.measurements()["battery.soc"].iloc[0] == 0.5
-    assert [event.kind for event in run.events()] == ["reading", "reading"]
+    assert [event.kind for event in run.events()] == ["reading", "command", "reading"]
     assert write_report(sample / "run").stat().st_size > 0
     assert gridloop.replay(sample / "run").ticks == 4
 
@@ -72,6 +72,8 @@ def test_a_stored_controller_resumes(sample):
     summary = run_async(session.run)
     assert summary["intervals"] == then["intervals"] + 4
     assert summary["total_cost"] > then["total_cost"]
+    overridden = gridloop.open_run(sample / "run").setpoints()["battery.p_set_kw"]
+    assert overridden["2025-06-01T07:30Z"] == 5
 
 
 def test_a_stored_study_opens(sample):
