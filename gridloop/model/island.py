@@ -22,8 +22,8 @@ class Island(Table):
     """The battery or generator that forms the grid, and so takes up every imbalance."""
     vm_pu: Annotated[float, Field(ge=0.9, le=1.1)] = 1.02
     """The voltage that it holds at its bus."""
-    frequency_hz: Positive = 60.0
-    """Nominal. Where `network.frequency_hz` is given, that is the default."""
+    frequency_hz: Positive = 50.0
+    """Nominal. In a scenario, the default is the network's."""
     reserve_share: Fraction = 0.1
     """Upward reserve that plans hold while islanded, as a share of the load served."""
     max_angle_deg: Annotated[float, Field(gt=0, le=30)] = 10.0

@@ -86,7 +86,8 @@ class NetworkTable(Section):
     """Keep generators that hold a voltage (pandapower's gen, MATPOWER's PV buses) at their power
     in the base case."""
     frequency_hz: Positive = 50.0
-    """For the capacitance of `cables`."""
+    """For the capacitance of `cables`, and for an island. A network from elsewhere has its own
+    default, which for MATPOWER is 50."""
     cables: dict[str, Cable] = Field(default_factory=dict)
     laterals: tuple[Lateral, ...] = ()
 

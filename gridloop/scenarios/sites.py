@@ -30,6 +30,7 @@ def build_site(
     file: ScenarioFile,
     name: str,
     network: Network,
+    network_hz: float,
     start_s: float,
     vehicles: int,
     problems: Problems,
@@ -67,7 +68,7 @@ def build_site(
         taps=file.devices_of(Tap),
         capacitors=file.devices_of(Capacitor),
         dc_grids=file.devices_of(DcGrid),
-        island=_island(file, problems),
+        island=_island(file, network_hz, problems),
         vehicle=file.fleet,
         demand_charge_per_kw=file.tariff.demand_charge_per_kw,
         controller=file.controller,
@@ -94,14 +95,16 @@ def start_of(file: ScenarioFile) -> float:
     return start.replace(tzinfo=start.tzinfo or ZoneInfo(file.time.timezone)).timestamp()
 
 
-def _island(file: ScenarioFile, problems: Problems) -> Island | None:
-    """A site has one frequency, in whichever table it is given."""
-    island, network_hz = file.island, file.network.frequency_hz
-    if island is None or "frequency_hz" not in file.network.model_fields_set:
-        return island
-    if "frequency_hz" in island.model_fields_set and island.frequency_hz != network_hz:
+def _island(file: ScenarioFile, network_hz: float, problems: Problems) -> Island | None:
+    """A site has one frequency: the one given in either table, or else the network's own."""
+    island = file.island
+    if island is None:
+        return None
+    if "frequency_hz" not in island.model_fields_set:
+        return island.model_copy(update={"frequency_hz": network_hz})
+    if "frequency_hz" in file.network.model_fields_set and island.frequency_hz != network_hz:
         problems.add(("island", "frequency_hz"), f"the network has {network_hz:g} Hz. Remove one")
-    return island.model_copy(update={"frequency_hz": network_hz})
+    return island
 
 
 def _loads(file: ScenarioFile, network: Network, problems: Problems) -> tuple[Load, ...]:

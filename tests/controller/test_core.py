@@ -167,7 +167,7 @@ def test_a_tripped_battery_is_told_nothing_to_jump_back_to(tmp_path):
 
 def test_an_island_does_not_call_on_a_vehicle_that_cannot_be_heard(tmp_path):
     bench = Bench(load_small(tmp_path, {"island": {"former": "battery"}}))
-    island = {"island.energised": 1, "island.frequency_hz": 60, "grid.p_kw": 0, "battery.p_kw": 100}
+    island = {"island.energised": 1, "island.frequency_hz": 50, "grid.p_kw": 0, "battery.p_kw": 100}
     island |= vehicle(1, stay_s=30000)
     assert bench(0, island)["depot.1.p_set_kw"] == 11
     assert bench(60, island, bad={"depot.1.soc": Quality.STALE})["depot.1.p_set_kw"] == 0

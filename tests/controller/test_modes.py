@@ -20,7 +20,7 @@ def site(tmp_path, *cars, former=(), **tables):
     return scenario(
         tmp_path,
         *cars,
-        island={"former": "battery", "reconnect_after": "1s"},
+        island={"former": "battery", "frequency_hz": 60, "reconnect_after": "1s"},
         battery=[BATTERY | {"capacity_kwh": 20_000} | dict(former)],
         load=CLASSES,
         plant={"converters": {"model": "auto"}},

@@ -56,7 +56,7 @@ def make_site(*, battery="store", station="depot", bus="c", unbalanced=False, ch
         "capacitors": (),
         "dc_grids": (DcGrid(name="dc", bus="b", rated_kw=100),),
     }
-    island = Island(former="chp")
+    island = Island(former="chp", frequency_hz=60)
     points = [*grid.points(unbalanced), *island.points()]
     points += [point for kind in devices.values() for device in kind for point in device.points()]
     three, two = np.zeros(3), np.zeros(2)

@@ -153,9 +153,19 @@ def test_forecast_errors_have_the_stated_spread_and_follow_the_seed(tmp_path):
     assert first.tolist() == again.tolist() != other.tolist()
 
 
-def test_an_island_keeps_the_networks_frequency(tmp_path):
-    site = load_small(tmp_path, {"network.frequency_hz": 50, "island.former": "battery"}).site
-    assert site.island.frequency_hz == 50
+@pytest.mark.parametrize(
+    ("network", "bus", "expected_hz"),
+    [
+        ({"name": "cigre_mv"}, "Bus 1", 50),
+        ({"name": "case33bw"}, "1", 60),
+        ({"name": "case33bw", "frequency_hz": 50}, "1", 50),
+    ],
+)
+def test_an_island_keeps_the_networks_frequency(tmp_path, network, bus, expected_hz):
+    battery = {"name": "battery", "bus": bus, "capacity_kwh": 100, "max_kw": 50}
+    tables = dict.fromkeys(("pv", "generator", "station", "tap"), ()) | {"battery": [battery]}
+    tables |= {"network": network, "fleet.vehicles": 0, "island.former": "battery"}
+    assert load_small(tmp_path, tables).site.island.frequency_hz == expected_hz
 
 
 def test_the_controller_is_told_of_announced_outages_only(tmp_path):

@@ -139,7 +139,7 @@ async def test_the_frequency_response_agrees_with_scipy(tmp_path):
     loaded = scenario(
         tmp_path,
         {},
-        island={"former": "battery", "vm_pu": 1.0},
+        island={"former": "battery", "frequency_hz": 60, "vm_pu": 1.0},
         battery=[BATTERY],
         station=[{"name": "s", "buses": ["a"], "chargers": 1, "charger_kw": 100}],
         plant={"converters": {"model": "averaged"}},

@@ -48,7 +48,7 @@ def test_a_day_on_the_unbalanced_feeder_keeps_every_phase_within_limits(tmp_path
 def test_a_blackout_is_reported_black_started_and_reconnected_over_the_wire(tmp_path, link):
     scenario(
         tmp_path,
-        island={"former": "battery"},
+        island={"former": "battery", "frequency_hz": 60},
         battery=[BATTERY | {"max_kw": 150}],
         load=CLASSES,
         fault=[outage("30min", "1h")],
@@ -69,7 +69,7 @@ def test_the_averaged_plant_islands_and_resynchronises_over_modbus(tmp_path):
     scenario(
         tmp_path,
         time={"start": "2025-01-06T00:00:00", "duration": "16s", "step": "100ms"},
-        island={"former": "battery"},
+        island={"former": "battery", "frequency_hz": 60},
         battery=[BATTERY],
         dc_grid=[DC],
         pv=[PV],

@@ -14,7 +14,7 @@ def island(tmp_path, model, *cars, former=(), settings=(), **tables):
     return scenario(
         tmp_path,
         *cars,
-        island={"former": "battery", **dict(settings)},
+        island={"former": "battery", "frequency_hz": 60, **dict(settings)},
         battery=[BATTERY | dict(former)],
         plant={"converters": {"model": model}},
         **tables,
