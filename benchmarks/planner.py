@@ -10,6 +10,7 @@ spares it the power flows. Times are processor time, without building its progra
 import multiprocessing
 import time
 from dataclasses import replace
+from functools import partial
 
 import highspy
 import numpy as np
@@ -186,7 +187,11 @@ if __name__ == "__main__":
 
     print("\n| Case | Vehicles | Decision (s) | Ratio | Gap | Limits that bind | Memory (MB) |")
     print("|---" * 7 + "|")
-    for label, make in (("As above", binding), ("feeder33 as bundled", bundled)):
+    cases = {"As above": binding} | {
+        f"feeder33 as bundled, seed {seed}": partial(bundled, overrides={"seed": seed})
+        for seed in range(3)
+    }
+    for label, make in cases.items():
         runs = {vehicles: at_scale(make, vehicles) for vehicles in (1000, 10_000)}
         for vehicles, (v, seconds, megabytes) in runs.items():
             cells = f"{seconds / runs[1000][1]:.1f} | {v.gap:.3%} | {len(v.binding)}"
