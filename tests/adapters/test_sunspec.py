@@ -201,3 +201,49 @@ def test_only_inverters_are_carried():
     problems = adapters.check(settings, table(BATTERY, depot(1), handshake=False))
     assert 'Did you mean "bess"' in problems[0]
     assert "Give depot, depot.1 another link" in problems[1]
+
+
+async def test_inverter_found_asleep_is_read_and_curtailed_when_it_wakes():
+    asleep = {(122, "WAval"): 0xFFFF, (120, "WRtg"): 0xFFFF, (123, "WMaxLimPct_SF"): 0x8000}
+    inverter = Inverter(40000, [1, 103, 120, 122, 123], asleep)
+    async with talking_to(inverter, SOLAR) as link:
+        assert not await link.write(orders(SOLAR, {"pv.p_set_kw": 10}))
+        inverter[103, "W"], inverter[122, "WAval"], inverter[120, "WRtg"] = 9000, 30_000, 50_000
+        inverter[123, "WMaxLimPct_SF"] = 0
+        assert await kit.reading(link, SOLAR, "pv.available_kw") == 30
+        assert await link.write(orders(SOLAR, {"pv.p_set_kw": 10}))
+        assert inverter[123, "WMaxLimPct"] == 20
+
+
+async def test_percentage_follows_a_change_of_wmax():
+    inverter = Inverter(40000, [1, 103, 121, 123], {})
+    inverter[121, "WMax"] = 20_000
+    async with talking_to(inverter, SOLAR) as link:
+        for wmax, percent in (20_000, 50), (40_000, 25):
+            inverter[121, "WMax"] = wmax
+            assert await link.write(orders(SOLAR, {"pv.p_set_kw": 10}))
+            assert inverter[123, "WMaxLimPct"] == percent
+
+
+@pytest.mark.parametrize(
+    ("absent_pct", "expected"), [(False, [-(2**31), 32, 0]), (True, [80_000, -(2**15), 1])]
+)
+async def test_control_with_a_value_outranks_one_with_only_a_scale_factor(absent_pct, expected):
+    inverter = storage()
+    inverter[704, "WSet"], inverter[704, "WSetPct"] = 2**31, absent_pct * 2**15
+    async with talking_to(inverter, STORAGE) as link:
+        assert await link.write(orders(STORAGE, {"bess.p_set_kw": 80}))
+    assert [inverter[704, name] for name in ("WSet", "WSetPct", "WSetMod")] == expected
+
+
+@pytest.mark.parametrize("code", [6, 11])
+async def test_busy_reply_is_not_taken_for_the_end_of_the_models(code):
+    inverter = storage()
+    answer, refusals = inverter.answer, [bytes([0x83, code])]
+    # The fourth request is for the header of model 702, after the marker and models 1 and 701.
+    inverter.answer = lambda pdu: (
+        refusals.pop() if refusals and len(inverter.requests) == 3 else answer(pdu)
+    )
+    async with talking_to(inverter, STORAGE) as link:
+        assert await link.write(orders(STORAGE, {"bess.p_set_kw": 80}))
+    assert (refusals, inverter[704, "WSet"]) == ([], 80_000)

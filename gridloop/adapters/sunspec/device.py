@@ -11,6 +11,8 @@ from gridloop.adapters.sunspec.models import Control, Field, Source, Unit
 from gridloop.model.points import Point
 
 _MAX_MODELS = 200
+#: The refusals of a busy device and of a gateway, which say nothing of the address asked for.
+_PASSING = (5, 6, 10, 11)
 
 
 class Silence(Exception):
@@ -19,6 +21,10 @@ class Silence(Exception):
 
 class Unusable(Exception):
     """It answered, but not with what we need."""
+
+
+class _Busy(Unusable):
+    """It may answer the same request later."""
 
 
 class Device:
@@ -30,9 +36,7 @@ class Device:
         self._max_block = max_block
         self._bases = list(models.BASES)
         self._models: dict[int, range] = {}
-        self._sources: dict[int, Source] = {}
         self._controls: dict[int, Control] = {}
-        self._rating_w = math.nan
 
     async def _ask(self, requests: Sequence[pdus.Request]) -> list[bytes]:
         answers = []
@@ -40,7 +44,8 @@ class Device:
             if reply is None:
                 raise Silence
             if code := pdus.refusal(reply):
-                raise Unusable(f"it refused a request ({pdus.explain(code)})")
+                kind = _Busy if code in _PASSING else Unusable
+                raise kind(f"it refused a request ({pdus.explain(code)})")
             answers.append(reply[2:])
         return answers
 
@@ -75,34 +80,38 @@ class Device:
     async def discover(self) -> None:
         connection = self._client.connections
         self._models = await self._walk(await self._find_base() + 2)
-        self._sources, self._controls, self._rating_w = {}, {}, math.nan
-        for column, point in self.unit.reads.items():
-            present = [s for s in models.SOURCES[point.signal] if s.field.model in self._models]
-            for source in reversed(present):
-                works = math.isfinite(source.value(await self._fetch([source.field])))
-                # A sleeping inverter may leave its values out, and must be read when it wakes.
-                if works or column not in self._sources:
-                    self._sources[column] = source
-        for field in models.RATINGS:
-            if field.model in self._models and not self._rating_w > 0:
-                self._rating_w = field.value(await self._fetch([field]))
-        if not self._sources:
+        self._controls = {}
+        if not any(self._sources(point) for point in self.unit.reads.values()):
             raise Unusable(f"it has no inverter model (701, or 101 to 103), only {self._listed()}")
-        for column, point in self.unit.writes.items():
-            if control := await self._choose_control(point):
-                self._controls[column] = control
         self.found_on = connection
 
     def _listed(self) -> str:
         return ", ".join(map(str, self._models)) or "an empty list"
 
+    def _sources(self, point: Point) -> list[Source]:
+        return [s for s in models.SOURCES[point.signal] if s.field.model in self._models]
+
+    async def _rating_w(self) -> float:
+        for field in (field for field in models.RATINGS if field.model in self._models):
+            if (rating_w := field.value(await self._fetch([field]))) > 0:
+                return rating_w
+        return math.nan
+
     async def _choose_control(self, point: Point) -> Control | None:
+        """The first with a value. Failing that the first with a scale factor: it may be unset."""
+        unset = None
         for control in models.controls(point):
-            if control.value.model in self._models and (self._rating_w > 0 or not control.percent):
-                data = await self._fetch([control.value])
-                if math.isfinite(control.value.step(data)):
-                    return control
-        return None
+            if control.value.model not in self._models:
+                continue
+            data = await self._fetch([control.value])
+            if math.isnan(control.value.step(data)):
+                continue
+            if control.percent and math.isnan(await self._rating_w()):
+                continue
+            if control.value.raw(data) is not None:
+                return control
+            unset = unset or control
+        return unset
 
     async def _find_base(self) -> int:
         for base in list(self._bases):
@@ -125,6 +134,8 @@ class Device:
                 break
             try:
                 model, length = struct.unpack(">HH", *await self._ask([self._request(address, 2)]))
+            except _Busy:
+                raise
             except Unusable:
                 break  # Some devices end their list with nothing, or with a lone register.
             if model in (models.END, 0) or address + 2 + length > 0x10000:
@@ -134,71 +145,48 @@ class Device:
         return found
 
     async def read(self) -> dict[int, float]:
-        """By column. A value and its scale factor come from the same moment."""
-        values = dict.fromkeys(self.unit.reads, math.nan)
-        for model in {source.field.model for source in self._sources.values()}:
-            sources = {c: s for c, s in self._sources.items() if s.field.model == model}
-            data = await self._fetch({source.field for source in sources.values()})
-            values |= {column: source.value(data) for column, source in sources.items()}
+        """By column. A value and its scale factor come from the same moment.
+
+        Fields are chosen at each reading, since an inverter leaves values out while it sleeps.
+        """
+        sources = {column: self._sources(point) for column, point in self.unit.reads.items()}
+        fields = {source.field for own in sources.values() for source in own}
+        values, data = dict.fromkeys(sources, math.nan), dict[int, bytearray]()
+        for column, own in sources.items():
+            for source in own:
+                if (model := source.field.model) not in data:
+                    data[model] = await self._fetch(f for f in fields if f.model == model)
+                values[column] = source.value(data[model])
+                if not math.isnan(values[column]):
+                    break
         return values
 
     async def write(self, values: dict[int, float], revert_s: float) -> list[str]:
         """Set these columns. Returns why any of them could not be set."""
+        for column in values.keys() - self._controls.keys():
+            if control := await self._choose_control(self.unit.writes[column]):
+                self._controls[column] = control
         problems = [
             f"{self.unit.writes[column].name} has no control in models {self._listed()}"
             for column in values
             if column not in self._controls
         ]
         chosen = {column: self._controls[column] for column in values if column in self._controls}
+        # WMax is a setting, which an operator can change.
+        rating_w = await self._rating_w() if any(c.percent for c in chosen.values()) else math.nan
         for model in {control.value.model for control in chosen.values()}:
             controls = {c: k for c, k in chosen.items() if k.value.model == model}
             # Read afresh: the scale factors may have changed, or the device may have been reset.
             data = await self._fetch([f for control in controls.values() for f in control.fields])
             requests = []
             for column, control in controls.items():
-                point = self.unit.writes[column]
-                if changes := self._changes(control, point, values[column], revert_s, data):
+                point, value = self.unit.writes[column], values[column]
+                if changes := _changes(control, point, value, revert_s, rating_w, data):
                     requests += self._writes(changes)
                 else:
-                    problems.append(f"{point.name} = {values[column]:g} does not fit its register")
+                    problems.append(f"{point.name} = {value:g} does not fit its register")
             await self._ask(requests)
         return problems
-
-    def _changes(
-        self, control: Control, point: Point, value: float, revert_s: float, data: bytearray
-    ) -> list[dict[Field, bytes]]:
-        """What to write, in turn: the fallback, and then the setpoint."""
-        unit_kw = (self._rating_w / 100 if control.percent else 1.0) / 1000
-        step_kw = unit_kw * control.value.step(data)
-
-        def pack(field: Field, kw: float) -> bytes | None:
-            if not math.isfinite(kw / step_kw):
-                return None
-            raw = round(kw / step_kw)
-            if point.low <= kw <= point.high and not point.low <= raw * step_kw <= point.high:
-                raw = math.trunc(kw / step_kw * (1 + 1e-12))  # Rounding must not pass a limit.
-            if control in (models.LIMIT, models.OLD_LIMIT):
-                raw = min(raw, round(100 / control.value.step(data)))
-            return field.pack(raw)
-
-        if (packed := pack(control.value, value)) is None:
-            return []
-        setpoint = {control.value: packed, control.enable: b"\0\1"}
-        if control.mode:
-            setpoint[control.mode[0]] = control.mode[1].to_bytes(2, "big")
-        fallback = {}
-        if math.isfinite(revert_s):
-            fallback[control.timer] = control.timer.pack(min(max(math.ceil(revert_s), 1), 65534))
-            if control.revert and (safe := pack(control.revert[0], point.safe)):
-                fallback |= {control.revert[0]: safe, control.revert[1]: b"\0\1"}
-        differing = {
-            field: wanted
-            for field, wanted in fallback.items()
-            if wanted
-            and field.raw(data) is not None
-            and data[2 * field.offset : 2 * field.end] != wanted
-        }
-        return [differing, setpoint]
 
     def _writes(self, changes: list[dict[Field, bytes]]) -> list[pdus.Request]:
         """Neighbouring fields go together, and an enable after the value that it enables."""
@@ -215,3 +203,40 @@ class Device:
                 data = b"".join(change[field] for field in run)
                 requests.append(pdus.write_request(self.unit.unit_id, "holding", address, data))
         return requests
+
+
+def _changes(
+    control: Control, point: Point, value: float, revert_s: float, rating_w: float, data: bytearray
+) -> list[dict[Field, bytes]]:
+    """What to write, in turn: the fallback, and then the setpoint."""
+    unit_kw = (rating_w / 100 if control.percent else 1.0) / 1000
+    step_kw = unit_kw * control.value.step(data)
+
+    def pack(field: Field, kw: float) -> bytes | None:
+        if not math.isfinite(kw / step_kw):
+            return None
+        raw = round(kw / step_kw)
+        if point.low <= kw <= point.high and not point.low <= raw * step_kw <= point.high:
+            raw = math.trunc(kw / step_kw * (1 + 1e-12))  # Rounding must not pass a limit.
+        if control in (models.LIMIT, models.OLD_LIMIT):
+            raw = min(raw, round(100 / control.value.step(data)))
+        return field.pack(raw)
+
+    if (packed := pack(control.value, value)) is None:
+        return []
+    setpoint = {control.value: packed, control.enable: b"\0\1"}
+    if control.mode:
+        setpoint[control.mode[0]] = control.mode[1].to_bytes(2, "big")
+    fallback = {}
+    if math.isfinite(revert_s):
+        fallback[control.timer] = control.timer.pack(min(max(math.ceil(revert_s), 1), 65534))
+        if control.revert and (safe := pack(control.revert[0], point.safe)):
+            fallback |= {control.revert[0]: safe, control.revert[1]: b"\0\1"}
+    differing = {
+        field: wanted
+        for field, wanted in fallback.items()
+        if wanted
+        and field.raw(data) is not None
+        and data[2 * field.offset : 2 * field.end] != wanted
+    }
+    return [differing, setpoint]
