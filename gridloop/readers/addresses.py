@@ -24,6 +24,12 @@ def read_addresses(
     """Each row's address, or None for a cell that is none; and the notation of the column."""
     cells = [_digits(cell) for cell in table.cells(column)]
     notation = notation or _notation(table, column, [cell for cell in cells if cell])
+    stated = re.search(r"([01]|zero)based", table.keys[column])
+    if stated and notation != "modicon" and (first := int(stated[1] == "1")) != base:
+        raise InputError(
+            f'{table.path}, column "{table.header[column]}": these addresses count from {first}. '
+            f"Set address_base = {first}."
+        )
     return [_address(cell, notation, base) for cell in cells], notation
 
 
@@ -41,7 +47,8 @@ def _digits(cell: str) -> str:
 def _notation(table: DataTable, column: int, cells: list[str]) -> Notation:
     header = table.keys[column]
     bare = [cell for cell in cells if re.fullmatch(r"[0-9a-f]{1,8}", cell)]
-    if not bare or "hex" in header or not all(cell.isdigit() for cell in bare):
+    lettered = [cell for cell in bare if not cell.isdigit()]
+    if not bare or "hex" in header or not all(cell.isalpha() for cell in lettered):
         return "hex"
 
     def undecided(cell: str, meanings: str, choices: str) -> InputError:
@@ -50,6 +57,8 @@ def _notation(table: DataTable, column: int, cells: list[str]) -> Notation:
             f"Set notation = {choices}."
         )
 
+    if lettered:  # "AC" and "DC" also head the parts of a decimal list.
+        raise undecided(lettered[0].upper(), "an address or a heading", '"hex", or remove its row')
     modicon = [_address(cell, "modicon", 0) for cell in bare]
     if all(modicon) and any(cell[0] in "34" or cell[:2] == "00" for cell in bare):
         lowest = min(address[0] for address in modicon if address)

@@ -71,6 +71,10 @@ _TABLES: dict[str, RegisterTable] = {
     r"discrete|^di$|^1x|inputstatus": "discrete", r"coil|^0x$|^0xxx": "coil",
     r"hold|^hr$|^4x": "holding", r"input|^ir$|^3x": "input",
 }  # fmt: skip
+_UNSIZED = re.compile(r"(u|unsigned|s|signed)?(int(eger)?)?")
+_FACTOR_AND_UNIT = re.compile(
+    r"(?:[x×*] ?)?(\d[\d.,]*(?:/\d+)?)(?:x$)? ?(?![eE][-+\d])([^\W\d].*|[%°].*)?"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -151,11 +155,21 @@ def read_registers(
                 raise _FaultyCellError(
                     "address", "is not an address. Write it like 40001 or 0x9C40"
                 )
+            if last and last[0] < address[0]:
+                raise _FaultyCellError("last", "is before the row's address. Correct either")
             words = last[0] - address[0] + 1 if last else _words(cell)
             rows.append(_register(cell, *address, words, decimal, table.lines[row]))
         except _FaultyCellError as fault:
             meaning, why = fault.args
             problems.append(f'{table.where(row, at[meaning])}: "{cell[meaning][:40]}" {why}.')
+    # A 16-bit type of size 2 shows that the column counts bytes, or that it cannot be trusted.
+    if any(row.type in ("int16", "uint16") and row.words == 2 for row in rows):
+        problems += [
+            f'{table.where(row, at["type"])}: "{cell["type"]}" does not give its size, and the '
+            'sizes here may be in bytes. Write it like "int16" or "uint32".'
+            for row, cell in enumerate(cells)
+            if cell["type"] and _UNSIZED.fullmatch(key(cell["type"]))
+        ]
     if problems or not rows:
         raise listed(problems or [f"{path}: no row has both a name and an address."])
     words_for = {"hex": "hexadecimal", "decimal": "decimal", "modicon": "Modicon (40001 is 0)"}
@@ -195,6 +209,8 @@ def _register(
     size = int(kind[-2:]) // 16 if kind and kind[-2:].isdigit() else 1
     if words is not None and words < size:
         raise _FaultyCellError("type", f"takes {size} registers, but the row gives it {words}")
+    if words == 4 and kind == "float32" and "32" not in cell["type"]:
+        raise _FaultyCellError("type", 'has a size of 4. Write "float32" or "float64"')
     if address + (words or size) > 65536:
         raise _FaultyCellError("address", "is past the last register. Check the notation")
     scale, unit = _scale(cell, decimal)
@@ -232,7 +248,7 @@ def _type(
         return None, None
     ending = next((end for end in _ORDERS if name.endswith(end)), "")
     name, order = name.removesuffix(ending), _ORDERS.get(ending)
-    if unsized := re.fullmatch(r"(u|unsigned|s|signed)?(int(eger)?)?", name):
+    if unsized := _UNSIZED.fullmatch(name):
         if words not in (1, 2, 4):
             raise _FaultyCellError(
                 "type", 'does not give its size. Write it like "int16" or "uint32"'
@@ -288,8 +304,8 @@ def _scale(cell: dict[str, str], decimal: Mark | None) -> tuple[float, str]:
     factors: dict[str, float] = {}
     unit = cell.get("unit", "")
     for meaning in ("unit", "scale"):
-        text = cell.get(meaning, "")
-        if both := re.fullmatch(r"(\d[\d.,]*(?:/\d+)?) ?(?![eE][-+\d])([^\W\d].*|[%°].*)?", text):
+        text = re.sub(r"^10(?=[⁻⁰¹²³⁴-⁹]+$)", "10^", cell.get(meaning, ""))
+        if both := _FACTOR_AND_UNIT.fullmatch(text):
             factors[meaning] = _factor(meaning, both[1], decimal)
             unit = both[2] or ("" if meaning == "unit" else unit)
         elif text and meaning == "scale":
@@ -297,14 +313,13 @@ def _scale(cell: dict[str, str], decimal: Mark | None) -> tuple[float, str]:
     if cell.get("divisor"):
         factors["divisor"] = 1 / _factor("divisor", cell["divisor"], decimal)
     if cell.get("gain"):
-        number = parse_number(cell["gain"])
-        if not number or not 0 < number.with_point <= 1:
+        factors["gain"] = _factor("gain", cell["gain"], decimal)
+        if not 0 < factors["gain"] <= 1:
             raise _FaultyCellError(
                 "gain",
                 "multiplies in some manuals, and divides or is a power of ten in others. "
                 'Call the column "multiplier" or "divisor"',
             )
-        factors["gain"] = number.with_point
     if fixed := re.fullmatch(r"fix(\d)", key(cell.get("format", ""))):
         factors["format"] = 10.0 ** -int(fixed[1])
     given = [(meaning, factor) for meaning, factor in factors.items() if factor != 1]

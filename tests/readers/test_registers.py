@@ -125,3 +125,33 @@ def test_public_lists_match_a_plain_reading(shared_data, name):
         )
         for row in plain
     ]
+
+
+@pytest.mark.parametrize(
+    ("typed", "scale", "unit"),
+    [("10²", 100, "W"), ("10⁻¹", 0.1, "W"), ("10x", 10, "W"), ("x0.1 kW", 0.1, "kW")],
+)
+def test_marks_around_a_scale_are_not_its_unit(read, typed, scale, unit):
+    row = read(f"Name;Address;Type;Scale;Unit\nP;5;U16;{typed};W\n")[0]
+    assert (row.scale, row.unit) == (scale, unit)
+
+
+@pytest.mark.parametrize(
+    ("text", "remedy"),
+    [
+        ("Name;Address;Type;Gain\nP;5;U16;1.000\n", "could be 1 or 1000"),
+        ("Name;Address;End address\nP;5;3\n", "before the row's address"),
+        ("Name;Address;Type;Words\nP;5;Float;4\n", '"float32" or "float64"'),
+        ("Name;Address;Type;Size\nP;5;U16;2\nQ;6;int;2\n", "line 3.* may be in bytes"),
+        ("Address;Name;Type\nAC;Measurements;\n100;P;U16\n", "AC could be .* a heading"),
+        (listing("5", header="Address (1-based)"), "Set address_base = 1"),
+    ],
+    ids=range(6),
+)
+def test_a_row_that_could_be_misread_is_refused(read, text, remedy):
+    with pytest.raises(InputError, match=remedy):
+        read(text)
+
+
+def test_a_header_that_counts_from_one_is_read_once_the_link_agrees(read):
+    assert read(listing("5", header="Address (1-based)"), address_base=1)[0].address == 4
