@@ -22,7 +22,10 @@ _DEPARTURE = (
     r"|(date|time)to$",
     r"done|complete|termin",
 )
-_PLANNED = re.compile(r"request|estimat|expect|prefer|plan|modif|updat|reserv|invoice|target")
+#: Times and durations that are not those of the stay itself.
+_ASIDE = re.compile(
+    r"request|estimat|expect|prefer|plan|modif|updat|reserv|invoice|target|idle|overstay"
+)
 _CHARGING_ONLY = re.compile(
     r"charg(e|ing)(start|end|stop|time|dur)|(start|end|stop|done)charg|lade[zd]"
 )
@@ -38,6 +41,7 @@ _ENERGY = (
 _NOT_ENERGY = re.compile(
     r"request|cost|price|preis|kosten|tarif|fee|rate|per(k|mile)|soc|capacity|max|min(?!g)|ghg|saving"
     r"|start|stop|begin|initial|final|meterend|endmeter|reading|zahlerstand|^(id|no)|power"
+    r"|discharg|entlad"
 )
 _METER = r"(meter|reading|zahlerstand|mater)"
 
@@ -53,11 +57,8 @@ class Meanings:
 
 
 def find_meanings(table: DataTable, given: RecordColumns) -> Meanings:
-    shapes: dict[int, Shape] = {
-        at: shape
-        for at, name in enumerate(table.keys[:200])
-        if not _PLANNED.search(name) and (shape := shape_of(table, at))
-    }
+    candidates = [at for at, name in enumerate(table.keys[:200]) if not _ASIDE.search(name)]
+    shapes: dict[int, Shape] = {at: shape for at in candidates if (shape := shape_of(table, at))}
     leaving = _ranks(table, list(shapes), _DEPARTURE)
     # "ConnectedTime" and "Charging Time" are durations, though they may look like times of day.
     lasting = [
@@ -81,7 +82,7 @@ def find_meanings(table: DataTable, given: RecordColumns) -> Meanings:
     if duration is None and not departure:
         departure = _moment(table, leaving, shapes, [], "departure")
     if duration is None and not departure:
-        others = [at for at in range(len(table.keys)) if shapes.get(at, "clock") == "clock"]
+        others = [at for at in candidates if shapes.get(at, "clock") == "clock"]
         lasts = _ranks(table, [at for at in others if at not in (*arrival, *leaving)], _DURATION)
         clocks = {at: rank for at, rank in leaving.items() if shapes[at] == "clock"}
         is_sure = lasts and min(lasts.values()) < 2 and shapes.get(_best(table, lasts)[0])

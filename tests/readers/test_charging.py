@@ -49,6 +49,11 @@ EXPORTS = {
     "a duration as a clock": "Start,Duration,Consum(kWh)\n2024-01-15 22:30,02:30:00,12.5",
     "a duration in words": "Start,Duration,Energy\n2024-01-15 22:30,2h 30min,12.5 kWh",
     "a duration in minutes": "start,duration_min,energy_kwh\n2024-01-15 22:30,150,12.5",
+    "a requested duration": "Start,Requested parking duration (h),Duration (h),kWh\n"
+    "2024-01-15 22:30,8,2.5,12.5",
+    "an idle time": "Start,Total idle time,Duration,kWh\n2024-01-15 22:30,01:00:00,02:30:00,12.5",
+    "energy fed back": "Start,End,Energy discharged (kWh),Energy (kWh)\n"
+    "2024-01-15 22:30,2024-01-16 01:00,3.5,12.5",
     "spreadsheet serials": "start,end,energy_kwh\n45306.9375,45307.0416666667,12.5",
     "ACN-Data, not closed": '{"_meta": {}, "_items": [{"connectionTime": "Tue,'
     ' 16 Jan 2024 06:30:00 GMT",'
