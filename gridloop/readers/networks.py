@@ -109,9 +109,8 @@ def noted_network(net: Net, origin: str) -> tuple[Network, list[str]]:
         source_pu=source_pu * np.exp(1j * np.radians(buses[sources, idx_bus.VA])),
         **_branches(net, ppc, lookups["branch"], number, shunt_pu),
     )
-    if len(
-        faulty := np.flatnonzero(~np.isfinite(network.z_pu * network.ratio + network.y_from_pu))
-    ):
+    faulty = np.flatnonzero(~np.isfinite(network.z_pu * network.ratio + network.y_from_pu))
+    if len(faulty):
         raise InputError(
             f'{origin}: the data of the branch "{network.branches[faulty[0]]}" gives no finite '
             "impedance. Check its ratings and its tap."
