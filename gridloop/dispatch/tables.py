@@ -122,10 +122,16 @@ def pairs(
 ) -> dict[str, list[tuple[float, float]]]:
     """Two columns' values for each unit: its zones, or the corners of its region."""
     _refuse_over(table, MAX_UNIT_HOURS)
+
+    def values(name: str) -> list[float]:
+        if problems := _not_in_mw(table, column := table.require(name)):
+            raise listed(problems)
+        return list(table.numbers(column).tolist())
+
     owners, a, b = gathered(
         lambda: _known_units(table, table.require("unit", "name"), names),
-        lambda: table.numbers(table.require(first)).tolist(),
-        lambda: table.numbers(table.require(second)).tolist(),
+        partial(values, first),
+        partial(values, second),
     )
     vertex = table.find("vertex")
     order = range(len(table)) if vertex is None else table.numbers(vertex).argsort(kind="stable")
@@ -151,6 +157,8 @@ def losses(table: DataTable, known: Sequence[Unit]) -> Fields:
         label = values.pop(0)
     found: Fields = {}
     if b00 is not None:
+        if problems := _not_in_mw(table, b00):
+            raise listed(problems)
         found["b00_mw"] = float(table.numbers(b00, 0.0)[0])
     if b0 is None and not values:
         return found
@@ -206,13 +214,11 @@ def _columns(
     spellings = {field: (field, *_ALIASES.get(field, ())) for field in fields}
     found = {f: at for f, names in spellings.items() if (at := table.find(*names)) is not None}
     absent = {key(field): field for field in spellings if field not in found}
-    problems = []
+    problems = [problem for at in found.values() for problem in _not_in_mw(table, at)]
     for at, name in enumerate(table.header):
-        if at in found.values():
-            if {"kw", "kwh", "gw", "w"} & set(unit_words(table.units[at])):
-                problems.append(f'{table.path}: "{name}" is in {table.units[at]}. Give it in MW.')
-        elif table.kind(at) == "number":
+        if at not in found.values() and table.kind(at) == "number":
             if close := difflib.get_close_matches(table.keys[at], absent, n=1, cutoff=0.7):
+                problems += _not_in_mw(table, at)
                 problems.append(
                     f'{table.path}: the column "{name}" is unknown. Did you mean '
                     f'"{absent.pop(close[0])}"? If not, remove it.'
@@ -227,6 +233,13 @@ def _columns(
     if problems:
         raise listed(problems)
     return dict(sorted(found.items(), key=lambda item: item[1]))
+
+
+def _not_in_mw(table: DataTable, column: int) -> list[str]:
+    if {"kw", "kwh", "kwth", "gw", "gwh", "w"}.isdisjoint(unit_words(table.label(column))):
+        return []
+    unit = table.units[column] or "another unit"
+    return [f'{table.path}: "{table.header[column]}" is in {unit}. Give it in MW.']
 
 
 def _records(

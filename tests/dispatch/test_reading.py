@@ -173,3 +173,17 @@ def test_any_table_of_units_is_solved_or_refused(write, changes):
         return
     assert solution.schedule.p_mw.sum() == pytest.approx(70, abs=1e-6)
     assert solution.lower_bound <= solution.cost + 1e-6 * abs(solution.cost)
+
+
+@pytest.mark.parametrize(
+    ("option", "text"),
+    [
+        ("zones", "unit,low_mw,high_mw\n,kW,kW\n1,200,300\n"),
+        ("losses", "b00\nkW\n550\n"),
+        ("load", "hour,Load (kW)\n1,500\n2,600\n"),
+    ],
+)
+def test_kilowatts_are_refused_in_every_table(tmp_path, option, text):
+    (path := tmp_path / "table.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match="Give it in MW"):
+        read_case("eld15", **{option: path})
