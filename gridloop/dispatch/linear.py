@@ -38,13 +38,14 @@ class Program:
     row_bounds: Floats
     """(2, rows)."""
 
-    def solve(self, *, nodes: int = 0, gap: float = 1e-6) -> Answer:
+    def solve(self, *, nodes: int = 0, gap: float = 1e-6, presolve: bool = True) -> Answer:
         """With no `nodes`, integers are relaxed. A limit on nodes, unlike time, is repeatable."""
         mixed = nodes > 0 and bool(self.integer.any())
         highs = highspy.Highs()
         highs.silent()
         highs.setOptionValue("mip_max_nodes", nodes)
         highs.setOptionValue("mip_rel_gap", gap)
+        highs.setOptionValue("presolve", "choose" if presolve else "off")
         # These look for better schedules, which local search finds far sooner.
         for option in ("mip_allow_restart", "mip_heuristic_run_rins", "mip_heuristic_run_rens"):
             highs.setOptionValue(option, False)

@@ -23,7 +23,9 @@ _BINARIES = 4000
 _NODES_AN_HOUR, _NODES = 600, 2000
 
 
-def relax(problem: Problem, around: Floats, effort: float = 1.0) -> tuple[float, list[Floats]]:
+def relax(
+    problem: Problem, around: Floats, effort: float = 1.0, presolve: bool = True
+) -> tuple[float, list[Floats]]:
     """The bound, and schedules that may still need repair. `around` is any schedule."""
     points = _underestimate(problem, effort)
     mixture = Mixture(problem, points)
@@ -41,7 +43,7 @@ def relax(problem: Problem, around: Floats, effort: float = 1.0) -> tuple[float,
     bound, hourly = program.by_hour(answer.duals)
     x, nodes = answer.x.copy(), min(math.ceil(_NODES * effort / len(hourly)), _NODES_AN_HOUR)
     for hour, part in enumerate(hourly):
-        exact = part.solve(nodes=nodes, gap=1e-5)
+        exact = part.solve(nodes=nodes, gap=1e-5, presolve=presolve)
         bound += exact.bound
         if exact.x is not None:
             x[program.hour == hour] = exact.x

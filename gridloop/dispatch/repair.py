@@ -38,13 +38,9 @@ class Repair:
 
         pieces = np.full((len(units), max(map(len, problem.pieces)), 6), math.nan)
         for i, own in enumerate(problem.pieces):
-            if not units["capacity"][i] and (len(own) > 1 or units["hmax"][i]):
+            whole = own[0].left0 <= low[0, :, i].min() and high[0, :, i].max() <= own[0].right0
+            if not units["capacity"][i] and (units["hmax"][i] or not whole):
                 pieces[i, : len(own)] = own
-            elif not units["capacity"][i]:
-                # A zone over one end of the range leaves a single piece.
-                slots = slots.copy()
-                slots["low"][:, i] = np.maximum(slots["low"][:, i], own[0].left0)
-                slots["high"][:, i] = np.minimum(slots["high"][:, i], own[0].right0)
         spare = np.empty((0, 0, 0)) if fallback is None else np.ascontiguousarray(fallback)
         self._arrays = (self._free, low, spare, units, problem.hours, slots, pieces, problem.b)
 

@@ -92,6 +92,11 @@ class _Part:
     def relaxed(self) -> tuple[float, list[Floats]]:
         return relax(self.problem, self.fallback, self.effort)
 
+    @functools.cached_property
+    def second_bound(self) -> float:
+        """HiGHS now and then cuts off a program's optimum, but seldom by two routes at once."""
+        return relax(self.problem, self.fallback, self.effort, presolve=False)[0]
+
     def mended(self, point: Floats) -> Floats:
         schedule = self.repair.schedule(point)
         return self.fallback if schedule is None else schedule
@@ -186,6 +191,8 @@ class Solver:
         cost, emission = check.cost(case, schedule), check.emission(case, schedule)
         objective = weight * cost + (1 - weight) * emission
         bound = sum(part.relaxed[0] for part in self._parts)
+        if bound > objective + 1e-9 * abs(objective):
+            bound = sum(min(part.relaxed[0], part.second_bound) for part in self._parts)
         # An exact bound may round to just above the optimum. A larger excess must show.
         if math.isclose(bound, objective, rel_tol=1e-9):
             bound = min(bound, objective)

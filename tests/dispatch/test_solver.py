@@ -1,9 +1,12 @@
 """Small systems whose optimum can be worked out by hand or by brute force."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from gridloop.dispatch import Case, Losses, Storage, Unit, pareto_front, solve
+from gridloop.dispatch.linear import Program
 from gridloop.model.errors import InputError
 
 CHEAP = Unit(name="cheap", pmax_mw=100, c1=10)
@@ -39,6 +42,18 @@ def test_output_stops_at_the_edge_of_a_prohibited_zone():
     assert solution.lower_bound == pytest.approx(1200)
 
 
+def test_a_bound_that_the_schedule_disproves_is_worked_out_another_way(monkeypatch):
+    honest = Program.solve
+
+    def mistaken(program, *, nodes=0, presolve=True, **options):
+        answer = honest(program, nodes=nodes, presolve=presolve, **options)
+        return replace(answer, bound=answer.bound + 20) if nodes and presolve else answer
+
+    monkeypatch.setattr(Program, "solve", mistaken)
+    solution = solved(but(CHEAP, zones_mw=[(60, 90)]), DEAR, load_mw=[80])
+    assert solution.lower_bound == pytest.approx(60 * 10 + 20 * 30)
+
+
 def test_a_single_unit_covers_its_own_losses():
     losses = Losses(b_per_mw=[[1e-3]], b0=[0.02], b00_mw=1)
     solution = solved(CHEAP, load_mw=[50 - 2.5 - 1 - 1], losses=losses)
@@ -48,6 +63,11 @@ def test_a_single_unit_covers_its_own_losses():
 def test_reserve_holds_back_the_cheap_unit_when_the_other_cannot_give_enough():
     solution = solved(CHEAP, but(DEAR, reserve_max_mw=10), load_mw=[120], reserve_mw=[35])
     assert np.array([[75, 45]]) == outputs(solution)
+
+
+def test_headroom_counts_as_reserve_though_a_zone_covers_the_top_of_the_range():
+    solution = solved(but(CHEAP, zones_mw=[(80, 110)]), load_mw=[70], reserve_mw=[25])
+    assert np.array([[70]]) == outputs(solution)
 
 
 def test_a_charged_battery_gives_the_reserve_instead():
