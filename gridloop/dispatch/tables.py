@@ -155,12 +155,10 @@ def losses(table: DataTable, known: Sequence[Unit]) -> Fields:
         values = []  # Remarks, and too few to be a matrix.
     if label is None and len(values) == len(table) + 1:
         label = values.pop(0)
-    found: Fields = {}
-    if b00 is not None:
-        if problems := _not_in_mw(table, b00):
-            raise listed(problems)
-        found["b00_mw"] = float(table.numbers(b00, 0.0)[0])
+    found: Fields = {} if b00 is None else {"b00_mw": _constant(table, b00)}
     if b0 is None and not values:
+        if not found:
+            raise InputError(f'{table.path}: it holds no loss. Add B, "b0" or "b00_mw".')
         return found
 
     makers = [i for i, unit in enumerate(known) if unit.kind != "heat"]
@@ -200,6 +198,16 @@ def losses(table: DataTable, known: Sequence[Unit]) -> Fields:
         )
         found["b_per_mw"] = b.tolist()
     return found
+
+
+def _constant(table: DataTable, column: int) -> float:
+    """One power, on any row of a column whose other cells are empty, 0 or the same."""
+    if problems := _not_in_mw(table, column):
+        raise listed(problems)
+    given = [value for value in table.numbers(column, math.nan).tolist() if not math.isnan(value)]
+    if not given or len(set(given) - {0}) > 1:
+        raise InputError(f"{table.where(0, column)}: this column needs one number. Enter it once.")
+    return float(max(given, key=abs))
 
 
 def _refuse_over(table: DataTable, rows: int) -> None:

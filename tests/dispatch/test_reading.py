@@ -187,3 +187,10 @@ def test_kilowatts_are_refused_in_every_table(tmp_path, option, text):
     (path := tmp_path / "table.csv").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match="Give it in MW"):
         read_case("eld15", **{option: path})
+
+
+@pytest.mark.parametrize("text", ["b00_mw\nNaN\n", "b00_mw\n1\n2\n", "unit\n1\n2\n"])
+def test_a_table_of_losses_that_gives_no_clear_loss_is_refused(tmp_path, text):
+    (path := tmp_path / "table.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match=r"needs one number|holds no loss"):
+        read_case("eld15", losses=path)
