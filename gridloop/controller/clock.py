@@ -127,7 +127,7 @@ class WallClock:
         if self._kind == "wall":  # It may be set after we start, or run on while we are suspended.
             plant_s, received_s = time.time(), time.monotonic()
         fresh = received_s > self.fresh_since_s()
-        if not (self._kind != "elapsed" and fresh and 0 < plant_s <= PLANT_TIME.high):
+        if self._kind == "elapsed" or not (fresh and 0 < plant_s <= PLANT_TIME.high):
             return 0.0
         # The plant's clock counts whole seconds, and is a step and a hop old when it is read.
         tolerance_s = 1.0 + 0.3 * self._speed

@@ -95,12 +95,11 @@ class Controller:
         return self._guard.limit(wanted, measured, plugged, seconds)
 
     def _assess(self, measured: Measurements, seconds: float) -> Condition:
-        guard = self._guard
-        guard.ramps.catch_up(guard.sent, measured, seconds)
+        sent = self._guard.sent
         # In an island, devices rightly leave their setpoints to hold the frequency.
-        obliged = guard.sent if self._connected and not self._dry_run else None
-        condition = self._health.assess(measured, obliged)
-        guard.ramps.wait_for(obliged, measured, seconds, given_up=condition.lost)
+        obliged = self._connected and not self._dry_run
+        condition = self._health.assess(measured, sent if obliged else None)
+        self._guard.ramps.update(sent, measured, seconds, condition.lost, wait=obliged)
         return condition
 
     def _change_mode(self, wanted: Floats, measured: Measurements, seconds: float) -> Floats:

@@ -40,6 +40,8 @@ class Health:
         self._tolerance = np.where(writes.whole[self._wanted], 0.5, TOLERANCE * span)
         number = {name: index for index, name in enumerate(names)}
         self._reader = np.array([number.get(point.device, -1) for point in reads])
+        # What a kind adds to its family's readings only enters costs, and is no reason to let go.
+        self._reader[[reads.at(d.name, signal) for d in site.powered for signal in d.extras()]] = -1
         self._writer = np.array([number.get(point.device, -1) for point in writes])
         self._ready = np.flatnonzero([point.signal == "ready" for point in reads])
         self._is_renewable = np.arange(len(names)) < len(site.renewables)
@@ -99,15 +101,17 @@ class Health:
 
     def _astray(self, measured: Measurements, sent: Floats | None, blind: Bools) -> Bools:
         """Those that have ignored their setpoints. Each is tried again after an interval."""
-        settings, off = self._site.controller, np.zeros(len(self._names), dtype=np.bool_)
+        settings = self._site.controller
+        off = unsure = np.zeros(len(self._names), dtype=np.bool_)
         if sent is not None:
             actual, wanted = measured.values[self._actual], sent[self._wanted]
             allowed = np.clip(actual, np.minimum(wanted, 0), np.maximum(wanted, 0))
             error = np.abs(actual - np.where(self._is_ceiling, allowed, wanted))
             heard = measured.quality[self._actual] == Quality.GOOD
-            off = (error > self._tolerance) & heard & ~blind
-        self._astray_s = np.where(off, self._astray_s + measured.span_s, 0.0)
-        self._astray_ticks = np.where(off, self._astray_ticks + 1, 0)
+            off, unsure = (error > self._tolerance) & heard & ~blind, ~heard & ~blind
+        # A reading that is lost for a moment neither adds to the evidence nor clears it.
+        self._astray_s = np.where(off, self._astray_s + measured.span_s, self._astray_s * unsure)
+        self._astray_ticks = np.where(off, self._astray_ticks + 1, self._astray_ticks * unsure)
         patience_s = max(settings.follow_s, self._grace_s)
         proven = (self._astray_s >= patience_s) & (self._astray_ticks >= 2)
         self._retry_s[proven] = measured.time_s + settings.interval_s

@@ -24,42 +24,33 @@ class Ramps:
         self._p_kw = site.points.reads.of((point.device for point in ramped), "p_kw")
         self._low_kw, self._high_kw = writes.low[self._columns], writes.high[self._columns]
         self._span_kw = self._high_kw - self._low_kw
-        self._safe_kw = np.nan_to_num(writes.safe[self._columns])
+        self._safe_kw = writes.safe[self._columns]
         self._kw_per_s = np.array([point.ramp_per_s for point in ramped])
         self._unheard = np.zeros(len(ramped), dtype=np.bool_)
-        self._followed_kw: Floats = np.full(len(ramped), np.nan)
         self.behind_kw: dict[int, float] = {}
         """By column, for devices that have missed setpoints: where their next step counts from."""
 
-    def catch_up(self, sent: Floats, measured: Measurements, seconds: float) -> None:
-        """Changes `sent` in place: a device that was out of touch ramps from where it is now."""
-        found_kw = self._found_kw(measured)
-        slack_kw = TOLERANCE * self._span_kw + self._kw_per_s * seconds
-        moved = self._unheard & (np.abs(found_kw - sent[self._columns]) > slack_kw)
-        sent[self._columns[moved]] = found_kw[moved]
-        self._unheard = np.isnan(found_kw)
-
-    def wait_for(
-        self, sent: Floats | None, measured: Measurements, seconds: float, given_up: Bools
+    def update(
+        self, sent: Floats, measured: Measurements, seconds: float, given_up: Bools, *, wait: bool
     ) -> None:
-        """Finds `behind_kw`. `sent` is None when devices are not expected to follow it."""
-        found_kw = self._found_kw(measured)
-        sent_kw = np.full(len(found_kw), np.nan) if sent is None else sent[self._columns]
-        gap_kw = sent_kw - found_kw
-        behind = np.abs(gap_kw) > TOLERANCE * self._span_kw
+        """Changes `sent` in place for devices that were unheard, and finds `behind_kw`."""
+        columns, span_kw, step_kw = self._columns, self._span_kw, self._kw_per_s * seconds
+        found_kw = np.clip(measured.values[self._p_kw], self._low_kw, self._high_kw)
+        fell_safe = np.abs(found_kw - self._safe_kw) <= TOLERANCE * span_kw
         # No wait is for ever, or a stuck meter would keep a device from being stopped.
-        waiting = behind & ~given_up[self._columns]
-        followed_kw = np.where(np.isnan(sent_kw), found_kw, sent_kw)
-        self._followed_kw = np.where(waiting, self._followed_kw, followed_kw)
-        lead_kw = np.maximum(LEAD * self._span_kw - self._kw_per_s * seconds, 0.0)
-        from_kw = found_kw + np.clip(gap_kw, -lead_kw, lead_kw)
-        # A lost write leaves a device at an earlier setpoint, or on its way to the safe one. Any
-        # other reading is the meter's fault, and following it could run away.
-        known_kw = [sent_kw, self._followed_kw, self._safe_kw]
-        from_kw = np.clip(from_kw, np.fmin.reduce(known_kw), np.fmax.reduce(known_kw))
-        columns, from_kw = self._columns[behind], from_kw[behind]
-        self.behind_kw = dict(zip(columns.tolist(), from_kw.tolist(), strict=True))
+        way_out_kw = np.sort([sent[columns], np.nan_to_num(self._safe_kw)], axis=0)
+        found_kw = np.where(given_up[columns], np.clip(found_kw, *way_out_kw), found_kw)
 
-    def _found_kw(self, measured: Measurements) -> Floats:
-        p_kw = np.clip(measured.values[self._p_kw], self._low_kw, self._high_kw)
-        return np.where(measured.quality[self._p_kw] == Quality.GOOD, p_kw, np.nan)
+        heard = measured.quality[self._p_kw] == Quality.GOOD
+        far = np.abs(sent[columns] - found_kw) > LEAD * span_kw + step_kw
+        moved, self._unheard = self._unheard & heard & far, ~heard
+        sent[columns[moved]] = found_kw[moved]
+
+        sent_kw = sent[columns]
+        lead_kw = np.maximum(LEAD * span_kw - step_kw, 0.0)
+        from_kw = np.clip(sent_kw, found_kw - lead_kw, found_kw + lead_kw)
+        # The meter may be at fault, so it can hold a setpoint but not move it, except to safety.
+        held_kw = np.clip(from_kw, sent_kw - step_kw, sent_kw + step_kw)
+        from_kw = np.where(fell_safe, from_kw, held_kw)
+        behind = wait & (np.abs(sent_kw - found_kw) > TOLERANCE * span_kw)
+        self.behind_kw = dict(zip(columns[behind].tolist(), from_kw[behind].tolist(), strict=True))

@@ -193,3 +193,12 @@ def test_an_islands_plan_is_dropped_if_planning_fails_after_reconnection(tmp_pat
     bench.planning.failing = True
     live = {"island.energised": 1, "island.breaker_closed": 1, "island.grid_live": 1}
     assert bench(60, live)["load.served_set"] == 1
+
+
+@pytest.mark.parametrize("signal", ["heat_demand_kw", "heat_kw"])
+def test_a_failed_heat_meter_is_reported_and_leaves_its_unit_under_control(tmp_path, signal):
+    chp = {"name": "chp", "bus": "lv", "max_kw": 9, "region": [[0, 0], [9, 9]]}
+    bench = Bench(load_small(tmp_path, {"chp": [chp]}), {"chp.p_set_kw": 3})
+    sent = bench(0, {"chp.p_kw": 9, "chp.ready": 1}, bad={f"chp.{signal}": Quality.MISSING})
+    assert sent["chp.p_set_kw"] == 3
+    assert bench.alarms() == [("reading", "chp", False)]

@@ -1,10 +1,12 @@
 """Ramps as the device sees them, when not every write reaches it."""
 
+import random
 from itertools import pairwise
 
 import pytest
 
 from gridloop.model.records import Command
+from gridloop.model.signals import Quality
 from tests.controller.bench import Bench
 from tests.sites import load_small
 
@@ -68,3 +70,50 @@ def test_a_stuck_meter_does_not_keep_a_device_from_being_stopped(ramped):
 def test_a_dry_run_ramps_as_if_it_were_obeyed(ramped):
     bench = Bench(ramped, {"battery.p_set_kw": 30}, dry_run=True)
     assert obeyed(bench, "battery", 0, 3, meter=lambda _: 0) == [0, 10, 20, 30]
+
+
+def test_a_meter_that_drops_to_zero_does_not_throw_off_a_generators_load(ramped):
+    bench = Bench(ramped, {"diesel.p_set_kw": 90})
+    sent = [bench(t, {"diesel.p_kw": kw}, seconds=1) for t, kw in enumerate([90, 0, 90, 90])]
+    assert min(s["diesel.p_set_kw"] for s in sent) >= 89
+
+
+@pytest.mark.parametrize(("unit", "least_kw"), [("battery", 6), ("diesel", 20)])
+def test_no_reading_makes_a_setpoint_jump(ramped, unit, least_kw):
+    rng, bench = random.Random(0), Bench(ramped)
+    sent_kw = [bench(0, {f"{unit}.p_kw": 40}, seconds=1)[f"{unit}.p_set_kw"]]
+    for tick in range(1, 300):
+        if tick % 30 == 1:
+            order = Command("override", f"{unit}.p_set_kw", rng.uniform(25, 50), 600)
+            bench.controller.desk.submit(order)
+        p_kw = rng.uniform(least_kw, 50) if rng.random() < 0.3 else sent_kw[-3:][0]
+        sent_kw.append(bench(tick, {f"{unit}.p_kw": p_kw}, seconds=1)[f"{unit}.p_set_kw"])
+    assert max(abs(after - before) for before, after in pairwise(sent_kw)) == pytest.approx(1)
+
+
+def test_a_generator_that_is_slow_to_stop_is_not_started_again(ramped):
+    bench, meter_kw = Bench(ramped), [27, 27, 24.9, 25.5, 24]
+    sent = [bench(t, {"diesel.p_kw": kw}, seconds=1) for t, kw in enumerate([21, *meter_kw])]
+    assert [s["diesel.p_set_kw"] for s in sent] == [20, 20, 20, 0, 0, 0]
+
+
+def test_a_generator_that_is_slow_to_start_keeps_its_order(ramped):
+    bench = Bench(ramped, {"diesel.p_set_kw": 60})
+    assert obeyed(bench, "diesel", 0, 20, seconds=1, meter=lambda _: 0) == [0] + [20] * 20
+
+
+@pytest.mark.parametrize("unit", ["battery", "diesel"])
+def test_a_stuck_meter_that_is_often_unheard_does_not_prevent_a_stop_either(ramped, unit):
+    bench, sent_kw = Bench(ramped, grace_s=5), []
+    bench.controller.desk.submit(Command("override", f"{unit}.p_set_kw", 0, 600))
+    for tick in range(120):
+        bad = {f"{unit}.p_kw": Quality.MISSING} if tick % 10 == 9 else {}
+        sent_kw.append(bench(tick, {f"{unit}.p_kw": 40}, seconds=1, bad=bad)[f"{unit}.p_set_kw"])
+    assert sent_kw[-20:] == [0] * 20
+
+
+def test_a_waiting_ramp_does_not_charge_a_full_battery(ramped):
+    bench = Bench(ramped, {"battery.p_set_kw": -40})
+    bench(0, {"battery.p_kw": -40}, seconds=1)
+    full = {"battery.p_kw": -40, "battery.soc": 0.95}
+    assert [bench(t, full, seconds=1)["battery.p_set_kw"] for t in (1, 2, 3)] == [0, 0, 0]
