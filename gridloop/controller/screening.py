@@ -18,7 +18,9 @@ class Screen:
         self, site: Site, tick_s: float = math.inf, constants: Collection[str] = ()
     ) -> None:
         reads = site.points.reads
-        self._stillness, self._tick_s = Stillness(site, constants), tick_s
+        self._stillness = Stillness(site, constants)
+        # A reading stands for a late tick, but not for the hours that a clock may jump.
+        self._longest_s = max(3 * tick_s, site.controller.stale_s)
         self._good: Floats = np.full(len(reads), np.nan)
         self._time_s: float | None = None
         # Rounding on the wire may carry a value just past the end of its range.
@@ -35,8 +37,8 @@ class Screen:
         quality[sample.received_s < fresh_since_s] = Quality.STALE
         quality[np.isnan(values)] = Quality.MISSING
         heard = quality == Quality.GOOD
-        # A clock that jumps ahead is no proof that a reading stood still meanwhile.
-        frozen = self._stillness.frozen(np.where(heard, values, np.nan), min(span_s, self._tick_s))
+        witnessed_s = min(span_s, self._longest_s)
+        frozen = self._stillness.frozen(np.where(heard, values, np.nan), witnessed_s)
         quality[heard & frozen] = Quality.FROZEN
         self._good = np.where(heard & ~frozen, values, self._good)
         return Measurements(time_s, self._good, quality, span_s)

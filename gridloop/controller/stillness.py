@@ -71,33 +71,45 @@ class _Stores:
     """Holds the SOC of each battery and vehicle against the energy that has flowed.
 
     A frozen store is kept idle, and an idle store's SOC cannot move to clear it. So it is tried
-    again after a rest. Each trial that fails moves energy unseen, and doubles the next rest.
+    again after a rest. Each trial that fails moves energy unseen, and doubles the next rest. The
+    trials end before that energy could carry the store out of its SOC window.
     """
 
     def __init__(self, site: Site) -> None:
-        names = [*(battery.name for battery in site.batteries), *site.chargers.names]
+        batteries, vehicle, chargers = site.batteries, site.vehicle, site.chargers
+        names = [*(battery.name for battery in batteries), *chargers.names]
         self._soc, self._p_kw = (site.points.reads.of(names, s) for s in ("soc", "p_kw"))
-        self._battery_kwh = np.array([battery.capacity_kwh for battery in site.batteries])
-        self._vehicle_kwh = site.chargers.capacity_kwh
+        self._battery_kwh = np.array([battery.capacity_kwh for battery in batteries])
+        self._vehicle_kwh = chargers.capacity_kwh
+        facts = [(b.efficiency, b.min_soc, b.max_soc) for b in batteries]
+        facts += [(vehicle.efficiency, vehicle.reserve_soc, 1.0)] * len(chargers)
+        self._efficiency, self._min_soc, self._max_soc = np.reshape(facts, (-1, 3)).T
+        self._most_kw = -site.points.writes.low[site.points.writes.of(names, "p_set_kw")]
         self._interval_s = site.controller.interval_s
-        self._flowed_kwh: Floats = np.zeros(len(names))
-        self._rested_s: Floats = np.zeros(len(names))
-        self._trials: Floats = np.zeros(len(names))
+        # The energy drawn in this trial, and in all since the SOC last moved.
+        self._drawn_kwh, self._unseen_kwh, self._rested_s, self._trials = np.zeros((4, len(names)))
 
     def stuck(self, values: Floats, still: Bools, span_s: float) -> Ints:
         """The columns of the SOCs that should have moved."""
         capacity_kwh = np.concatenate([self._battery_kwh, values[self._vehicle_kwh]])
-        p_kw, moved = values[self._p_kw], ~still[self._soc]
+        p_kw, soc, hours = values[self._p_kw], values[self._soc], span_s / HOUR_S
         idle = np.abs(p_kw) < STANDBY_PER_H * capacity_kwh
-        flowing = ~(idle | np.isnan(p_kw + values[self._soc]))
-        # With its sign: a store that swings to and fro rightly stays where it is.
-        self._flowed_kwh[flowing] += p_kw[flowing] * span_s / HOUR_S
-        self._flowed_kwh[moved] = self._trials[moved] = self._rested_s[moved] = 0.0
-        stuck = (np.abs(self._flowed_kwh) > FROZEN_SOC * capacity_kwh) & (capacity_kwh > 0)
+        # With its sign: a store that swings to and fro rightly falls only by its losses.
+        drawn_kw = np.where(p_kw > 0, p_kw / self._efficiency, p_kw * self._efficiency)
+        drawn_kwh = np.where(idle | np.isnan(p_kw + soc), 0.0, drawn_kw * hours)
+        self._drawn_kwh += drawn_kwh
+        self._unseen_kwh += drawn_kwh
+        for evidence in (self._drawn_kwh, self._unseen_kwh, self._rested_s, self._trials):
+            evidence[~still[self._soc]] = 0.0
+        stuck = (np.abs(self._drawn_kwh) > FROZEN_SOC * capacity_kwh) & (capacity_kwh > 0)
 
+        room = np.where(self._unseen_kwh > 0, soc - self._min_soc, self._max_soc - soc)
+        # The next may be like the last, and be found out a tick at full power later.
+        trial_kwh = np.abs(self._drawn_kwh) + self._most_kw / self._efficiency * hours
+        fits = np.abs(self._unseen_kwh) + trial_kwh <= room * capacity_kwh
         self._rested_s[stuck & idle] += span_s
-        retried = self._rested_s >= self._interval_s * 2**self._trials - 1e-6
-        self._flowed_kwh[retried] = self._rested_s[retried] = 0.0
+        retried = fits & (self._rested_s >= self._interval_s * 2**self._trials - 1e-6)
+        self._drawn_kwh[retried] = self._rested_s[retried] = 0.0
         self._trials[retried] += 1
         columns: Ints = self._soc[stuck & ~retried]
         return columns

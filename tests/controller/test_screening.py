@@ -1,3 +1,5 @@
+from itertools import cycle
+
 import numpy as np
 import pytest
 
@@ -69,15 +71,42 @@ def test_a_meters_offset_does_not_freeze_an_idle_battery(small):
 
 
 def test_a_frozen_store_that_has_rested_is_tried_again_ever_less_often(small):
-    screen, p_kw, tried_at = Screen(small.site), 40.0, []
+    screen, p_kw, tried_at = Screen(small.site), 14.0, []
     soc = small.site.points.reads.at("battery", "soc")
     for number in range(24):
         values = readings(small.site, {"battery.p_kw": p_kw, "grid.p_kw": 100 - p_kw})
         now = screen.measurements(Sample(values, np.zeros(len(values))), 900.0 * number, -5.0)
-        p_kw = 40.0 * (now.quality[soc] == Quality.GOOD)
+        p_kw = 14.0 * (now.quality[soc] == Quality.GOOD)
         tried_at += [number] * bool(p_kw)
     # Each trial takes a tick to fail, and is followed by a rest of 1, 2, 4 and 8 intervals.
     assert tried_at == [0, 2, 5, 10, 19]
+
+
+def true_socs(site, soc, powers_kw, ticks, tick_s=300.0):
+    """Of a battery whose SOC reading is stuck, and that is used whenever it is believed."""
+    screen, socs, p_kw = Screen(site, tick_s), [soc], 0.0
+    for number, wanted_kw in zip(range(ticks), cycle(powers_kw)):
+        told = {"battery.p_kw": p_kw, "battery.soc": soc, "grid.p_kw": 100 - p_kw}
+        values = readings(site, told)
+        now = screen.measurements(Sample(values, np.zeros(len(values))), tick_s * number, -5.0)
+        p_kw = 0.0 if now.quality.any() else wanted_kw
+        socs.append(socs[-1] - (p_kw / 0.9 if p_kw > 0 else p_kw * 0.9) * tick_s / 3600 / 100)
+    return socs
+
+
+@pytest.mark.parametrize(
+    ("soc", "powers_kw"), [(0.8, [-20]), (0.25, [20]), (0.5, [50]), (0.3, [20, -20])]
+)
+def test_a_month_of_trials_keeps_a_battery_within_its_window(small, soc, powers_kw):
+    socs = true_socs(small.site, soc, powers_kw, 30 * 288)
+    assert 0.1 <= min(socs) <= max(socs) <= 0.95
+
+
+def test_ticks_that_overrun_do_not_hide_a_frozen_store(small):
+    screen, values = Screen(small.site, 0.02), readings(small.site, {"battery.p_kw": 50})
+    for time_s in range(240):  # 3.3 kWh of 100.
+        now = screen.measurements(Sample(values, np.zeros(len(values))), time_s, -5.0)
+    assert now.quality[small.site.points.reads.at("battery", "soc")] == Quality.FROZEN
 
 
 def test_a_store_that_ignores_the_order_to_rest_is_not_tried_again(small):
