@@ -18,9 +18,10 @@ class Forecaster:
     def __init__(self, site: Site, outlook: Outlook) -> None:
         self.outlook = outlook
         self._site = site
-        reads = site.points.reads
-        self._ceilings = {plant.name: plant.rated_kw for plant in site.renewables}
-        self._ceilings |= {name: reads[reads.index_of[name]].high for name in outlook.inputs}
+        self._ranges = {plant.name: (-np.inf, plant.rated_kw) for plant in site.renewables}
+        declared = {f"{d.name}.{key}": x for d in site.powered for key, x in d.inputs().items()}
+        self._ranges |= {name: (x.low, x.high) for name, x in declared.items()}
+        self._prices = {name for name, x in declared.items() if x.measure == "price"}
         self._parking = Parking(site.stations)
         self._days: dict[int, Visits] = {}
 
@@ -41,7 +42,8 @@ class Forecaster:
     def inputs(
         self, edges_s: Floats, measured: Mapping[str, float], since_s: float
     ) -> dict[str, Floats]:
-        """Likewise for devices' own inputs, by point."""
+        """Likewise for devices' own inputs, by point. A price is known ahead, and not corrected."""
+        measured = {name: value for name, value in measured.items() if name not in self._prices}
         return self._corrected(self.outlook.inputs, edges_s, measured, since_s)
 
     def _corrected(
@@ -64,7 +66,7 @@ class Forecaster:
             floor = 0.1 * float(np.abs(values).max()) + 1e-9
             error = (measured[name] - expected) / max(abs(expected), floor)
             corrected = values + np.abs(values) * weight * np.clip(error, -1.0, 1.0)
-            forecasts[name] = np.minimum(corrected, self._ceilings.get(name, np.inf))
+            forecasts[name] = np.clip(corrected, *self._ranges.get(name, (-np.inf, np.inf)))
         return forecasts
 
     def grid_up(self, edges_s: Floats, islanded: bool) -> Bools:

@@ -47,6 +47,7 @@ class Derived:
 class Expense:
     """Something that a device uses up, at the rate of its signal `amount`, less the signal `less`.
 
+    A negative rate counts as 0, so a load's own draw, `p_kw`, needs a derived reading.
     It is data and not a method, so that it is stored with a run and needs no class to be priced.
     """
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -6,6 +7,9 @@ import pytest
 from gridloop.controller.forecast import Forecaster
 from gridloop.controller.memory import Memory
 from gridloop.controller.situation import opening_situation, situation_from
+from gridloop.model.extras import Input
+from gridloop.model.generators import Generator
+from gridloop.model.series import Series
 from tests.sites import START_S, load_small, measured
 
 
@@ -54,3 +58,18 @@ def test_a_devices_own_input_is_forecast_and_corrected_like_a_load(tmp_path):
     now = measured(site, {"chp.heat_demand_kw": 60}, at_s=900, span_s=900)
     situation = situation_from(site, forecaster, now, Memory(), fixed_kw={}, islanded=False)
     assert situation.inputs["chp.heat_demand_kw"][11] == pytest.approx(50 + 10 / np.e)
+
+
+@pytest.mark.parametrize(
+    ("declared", "expected"),
+    [(Input("Gas", "price"), 0.16), (Input("Flow", "share", low=0.1), 0.1)],
+)
+def test_a_reading_leaves_a_price_alone_and_another_input_in_its_range(
+    small, monkeypatch, declared, expected
+):
+    """Plans are made just as prices step, when the reading may still be the old one."""
+    monkeypatch.setattr(Generator, "inputs", classmethod(lambda _: {"ready": declared}))
+    outlook = replace(small.outlook, inputs={"diesel.ready": Series.constant(0.16)})
+    forecaster = Forecaster(small.site, outlook)
+    inputs = forecaster.inputs(forecaster.edges_s(START_S), {"diesel.ready": 0.08}, START_S - 1)
+    assert inputs["diesel.ready"][0] == pytest.approx(expected)
