@@ -198,7 +198,7 @@ class GridSim(FlatSimulator[Any]):
         priorities = [load.priority for load in self._loads]
         parts = (network, terminals, [dc.spec for dc in self._dc], load_group, priorities)
         if (island := self._breaker.spec) is None:
-            return Layout(*parts)
+            return Layout(*parts, float(self._grid.net.f_hz))
 
         named = {c.name: c for c in self._connections if c.name and not c.is_vector}
         if (former := named.get(island.former)) is None or former.buses[0] in dc_of:
@@ -213,7 +213,7 @@ class GridSim(FlatSimulator[Any]):
                 "and an island has one breaker. Take the other external grids out of service."
             )
         former_kva = math.hypot(former.rating_kw, former.max_kvar)
-        return Layout(*parts, island, former.rows.start, former_kva)
+        return Layout(*parts, island.frequency_hz, island, former.rows.start, former_kva)
 
     def offer(self) -> None:
         grid, breaker = self._grid, self._breaker

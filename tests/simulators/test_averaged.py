@@ -88,7 +88,7 @@ def dc_slopes(_, y, set_w, light_a, by_droop):
     dvp = (max(light, 0) - ip) / (5000e-6 * PV_W / BASE_W)
     dvref = 0.5 * 800 * max((light - (light_a - light) * vp / DIODE_V) / light_a, -1)
 
-    fed_w, modules, x = v * (ev_a.sum() + pv_a), LINK_W / MODULE_W, 2 * np.pi * 60 * 10e-3
+    fed_w, modules, x = v * (ev_a.sum() + pv_a), LINK_W / MODULE_W, 2 * np.pi * 50 * 10e-3
     link, taken_w = np.zeros(5), 0.0
     if not by_droop:
         wanted_w = fed_w + 800 * (3.68 * LINK_W / BASE_W * (v - 800) + zv)
@@ -135,11 +135,12 @@ async def test_dc_step_responses_agree_with_scipy(tmp_path, sun, set_kw, tripped
     assert np.abs(powers_kw - means_kw).max() < 0.5
 
 
-async def test_the_frequency_response_agrees_with_scipy(tmp_path):
+@pytest.mark.parametrize("nominal", [50, 60])
+async def test_the_frequency_response_agrees_with_scipy(tmp_path, nominal):
     loaded = scenario(
         tmp_path,
         {},
-        island={"former": "battery", "frequency_hz": 60, "vm_pu": 1.0},
+        island={"former": "battery", "frequency_hz": nominal, "vm_pu": 1.0},
         battery=[BATTERY],
         station=[{"name": "s", "buses": ["a"], "chargers": 1, "charger_kw": 100}],
         plant={"converters": {"model": "averaged"}},
@@ -154,18 +155,19 @@ async def test_the_frequency_response_agrees_with_scipy(tmp_path):
 
     def slopes(_, y):
         hz, measured, governor_kw, secondary_kw = y
-        vehicle_kw = np.clip(100 * max(59.9 - measured, 0) / 0.6, 0, 100)
-        droop_kw = 400 * (60 - hz) / 60 / 0.02
+        vehicle_kw = np.clip(100 * max(nominal - 0.1 - measured, 0) / (0.01 * nominal), 0, 100)
+        droop_kw = 400 * (nominal - hz) / nominal / 0.02
         return [
-            60 * (governor_kw + vehicle_kw - load_kw) / (2 * 4 * 400),
+            nominal * (governor_kw + vehicle_kw - load_kw) / (2 * 4 * 400),
             (hz - measured) / 0.05,
             (min(secondary_kw + droop_kw, 400) - governor_kw) / 0.2,
             droop_kw / 2,
         ]
 
     times_s = 0.05 * np.arange(1, 101)
-    expected_hz = solve_ivp(slopes, (0, 5), [60, 60, 0, 0], t_eval=times_s, rtol=1e-9).y[0]
-    assert expected_hz.min() < 59.3
+    start = [nominal, nominal, 0, 0]
+    expected_hz = solve_ivp(slopes, (0, 5), start, t_eval=times_s, rtol=1e-9).y[0]
+    assert expected_hz.min() < nominal * 59.3 / 60
     assert seen_hz == approx(expected_hz, abs=0.007)
 
 

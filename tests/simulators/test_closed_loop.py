@@ -48,7 +48,7 @@ def test_a_day_on_the_unbalanced_feeder_keeps_every_phase_within_limits(tmp_path
 def test_a_blackout_is_reported_black_started_and_reconnected_over_the_wire(tmp_path, link):
     scenario(
         tmp_path,
-        island={"former": "battery", "frequency_hz": 60},
+        island={"former": "battery"},
         battery=[BATTERY | {"max_kw": 150}],
         load=CLASSES,
         fault=[outage("30min", "1h")],
@@ -65,11 +65,12 @@ def test_a_blackout_is_reported_black_started_and_reconnected_over_the_wire(tmp_
     assert run.measurements()["island.breaker_closed"].iloc[-1] == 1
 
 
-def test_the_averaged_plant_islands_and_resynchronises_over_modbus(tmp_path):
+@pytest.mark.parametrize("hz", [50, 60])
+def test_the_averaged_plant_islands_and_resynchronises_over_modbus(tmp_path, hz):
     scenario(
         tmp_path,
         time={"start": "2025-01-06T00:00:00", "duration": "16s", "step": "100ms"},
-        island={"former": "battery", "frequency_hz": 60},
+        island={"former": "battery", "frequency_hz": hz},
         battery=[BATTERY],
         dc_grid=[DC],
         pv=[PV],
@@ -80,7 +81,7 @@ def test_the_averaged_plant_islands_and_resynchronises_over_modbus(tmp_path):
     )
     run = gridloop.run(tmp_path / "scenario.toml", out=tmp_path / "run", link="modbus")
     readings = run.measurements()
-    assert 57 < readings["island.frequency_hz"].min() < 59.8
+    assert 0.95 * hz < readings["island.frequency_hz"].min() < hz - 0.2
     assert readings["island.angle_deg"].abs().max() > 90
     assert np.allclose(readings["critical.p_kw"], -100, atol=0.01)
     assert closings(readings).shape == (1, 3)
