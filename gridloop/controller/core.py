@@ -76,7 +76,7 @@ class Controller:
         """The setpoints to hold for the next `seconds`."""
         site, now_s = self.site, measured.time_s
         self.desk.take_commands(now_s)
-        self._memory.update(site, measured)
+        self._memory.update(site, measured, self._guard.sent)
         condition = self._assess(measured, seconds)
         fixed_kw = condition.fixed_kw | self.desk.fixed_kw()
         plugged = plugged_in(site, measured)

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from gridloop.model.base import Floats
+from gridloop.model.generators import Generator
 from gridloop.model.series import local_days
 from gridloop.model.signals import Measurements
 from gridloop.model.site import Site
@@ -32,9 +34,11 @@ class Memory:
     running: dict[str, bool] = field(default_factory=dict)
     since_s: dict[str, float] = field(default_factory=dict)
     """When each generator last started or stopped."""
+    doubted_s: dict[str, float] = field(default_factory=dict)
+    """When a generator seemed to start or stop against its setpoint, until a second reading."""
     peak_import_kw: float = 0.0
 
-    def update(self, site: Site, measured: Measurements) -> None:
+    def update(self, site: Site, measured: Measurements, sent: Floats) -> None:
         """Count from the readings, so that moves made by hand, or while we were down, count too."""
         values, reads = measured.values, site.points.reads
         for device in (*site.taps, *site.capacitors):
@@ -46,14 +50,25 @@ class Memory:
         if (day := float(local_days(np.array([measured.time_s]), site.timezone)[0])) != self.day:
             self.day, self.switches, self.ordered = day, {}, {}
         for unit in site.generators:
-            if not math.isnan(p_kw := values[reads.at(unit.name, "p_kw")]):
-                running = bool(p_kw > max(unit.min_kw / 2, 1e-3 * unit.max_kw))
-                if running != self.running.setdefault(unit.name, running):
-                    self.running[unit.name] = running
-                    self.since_s[unit.name] = measured.time_s - measured.span_s
-                if is_forced_off(site, measured, unit.name):  # Then it has no time to sit out.
-                    self.since_s.pop(unit.name, None)
+            self._follow(site, unit, measured, sent[site.points.writes.at(unit.name, "p_set_kw")])
         self.peak_import_kw = float(np.fmax(self.peak_import_kw, values[reads.at("grid", "p_kw")]))
+
+    def _follow(self, site: Site, unit: Generator, measured: Measurements, set_kw: float) -> None:
+        name, p_kw = unit.name, measured.values[site.points.reads.at(unit.name, "p_kw")]
+        if math.isnan(p_kw):
+            return
+        running = bool(p_kw > max(unit.min_kw / 2, 1e-3 * unit.max_kw))
+        forced_off, doubted_s = is_forced_off(site, measured, name), self.doubted_s.pop(name, None)
+        if running != self.running.setdefault(name, running):
+            began_s = measured.time_s - measured.span_s
+            unasked = set_kw == 0 if running else set_kw > 0 and not forced_off
+            # Minimum times would turn one wrong reading into a real start or stop.
+            if unasked and doubted_s is None:
+                self.doubted_s[name] = began_s
+            else:
+                self.running[name], self.since_s[name] = running, doubted_s or began_s
+        if forced_off:  # Then it has no time to sit out.
+            self.since_s.pop(name, None)
 
     def held_s(self, generator: str, now_s: float) -> float:
         return now_s - self.since_s.get(generator, LONG_AGO_S)

@@ -202,3 +202,16 @@ def test_a_failed_heat_meter_is_reported_and_leaves_its_unit_under_control(tmp_p
     sent = bench(0, {"chp.p_kw": 9, "chp.ready": 1}, bad={f"chp.{signal}": Quality.MISSING})
     assert sent["chp.p_set_kw"] == 3
     assert bench.alarms() == [("reading", "chp", False)]
+
+
+@pytest.mark.parametrize(("set_kw", "wrong_kw"), [(0, 40), (40, 0)])
+def test_a_generator_is_started_or_stopped_by_two_readings_but_not_by_one(
+    tmp_path, set_kw, wrong_kw
+):
+    unit = {"name": "diesel", "bus": "lv", "max_kw": 100, "min_kw": 20}
+    scenario = load_small(tmp_path, {"generator": [unit | {"min_up": "1h", "min_down": "1h"}]})
+    bench = Bench(scenario, {"diesel.p_set_kw": set_kw})
+    readings_kw = [set_kw, wrong_kw, set_kw, wrong_kw, wrong_kw]
+    sent_kw = [bench(t, {"diesel.p_kw": kw})["diesel.p_set_kw"] for t, kw in enumerate(readings_kw)]
+    # At last it is believed, and sits out its minimum time: at its minimum load, or stopped.
+    assert sent_kw == [set_kw] * 4 + [20 if wrong_kw else 0]

@@ -17,7 +17,7 @@ class Guarded:
     def __call__(self, wanted, values=None, *, at_s=0, seconds=900):
         site = self.site
         now = measured(site, values, at_s=at_s, span_s=seconds)
-        self.memory.update(site, now)
+        self.memory.update(site, now, self.guard.sent)
         wanted = vector(site.points.writes, wanted, np.nan)
         return by_name(site, self.guard.limit(wanted, now, plugged_in(site, now), seconds))
 
