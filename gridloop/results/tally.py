@@ -198,10 +198,11 @@ class Tally:
         """The time that this tick's powers stand for. A clock that is set back gives none."""
         seconds = 0.0 if self._time_s is None else max(time_s - self._time_s, 0.0)
         restarted, self._restarted, self._time_s = self._restarted, False, time_s
-        usual_s = max(self._layout.description["step_s"], self._extremes["step_max_s"])
-        if not restarted:
+        usual_s = self._extremes["step_max_s"]
+        if not (restarted and usual_s > 0):
             # A tick that is merely late still counts.
-            usual_s = max(usual_s, self._layout.description["interval_s"])
+            timing = self._layout.description
+            usual_s = max(timing["step_s"], timing["interval_s"], usual_s)
         if seconds > 2 * usual_s:
             # One reading says nothing of hours for which we were down, or that the clock skipped.
             self._add(unmeasured_s=seconds)

@@ -267,3 +267,15 @@ def test_the_docs_define_every_key():
     summary = bench()[0].summary()
     keys = [*summary, *summary["costs"], *summary["timing"]]
     assert [key for key in keys if f"`{key}`" not in docs] == []
+
+
+def test_a_restart_within_an_interval_is_still_unmeasured():
+    site = make_site()
+    before = Tally(site)
+    for second in range(3):
+        Meters(site, before).tick(second / HOUR, {"grid.p_kw": 3600})
+    after = Tally(site, before.state())
+    for second in (422, 423):
+        Meters(site, after).tick(second / HOUR, {"grid.p_kw": 3600})
+    summary = after.summary()
+    assert (summary["unmeasured_s"], summary["import_kwh"]) == pytest.approx((420, 3))
