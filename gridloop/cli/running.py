@@ -48,6 +48,7 @@ def run(
     as_json: JsonFlag = False,
 ) -> None:
     """Run a scenario in closed loop against the simulated plant."""
+    from gridloop.results.verdict import as_baseline
     from gridloop.runner import api
 
     loaded = api.load(
@@ -65,9 +66,7 @@ def run(
         if not other["finished"]:
             raise typer.Exit(INTERRUPTED)
         others[baseline] = other
-        session = replace(
-            session, baseline={"strategy": baseline, "total_cost": other["total_cost"]}
-        )
+        session = replace(session, baseline=as_baseline(baseline, other))
     if not _carry_out(session, live, live_host, as_json, others)["finished"]:
         raise typer.Exit(INTERRUPTED)
 

@@ -37,10 +37,13 @@ def dispatch(run: Run, time: Timeline) -> Json:
         ("Battery", np.minimum(battery_kw, 0), battery, "down"),
         ("Grid", np.minimum(grid_kw, 0), GRID.colour, "down"),
     ]
-    lines = [series(*line) for line in stacked if highest(np.abs(line[1])) > 0]
-    lines.append(series("Load", -time.mean("load"), "ink"))
+    drawn = [line for line in stacked if highest(np.abs(line[1])) > 0]
+    drawn.append(("Load", -time.mean("load"), "ink", "step"))
     if run.summary["load_shed_kwh"]:
-        lines.append(series("Demand", time.mean("demand"), "ink", "dashed"))
+        drawn.append(("Demand", time.mean("demand"), "ink", "dashed"))
+    # Without the grid's meter the stack cannot balance, and would look like a shortage.
+    unknown = np.isnan(grid_kw) & ~np.isnan(grid_kw).all()
+    lines = [series(name, np.where(unknown, np.nan, y), *look) for name, y, *look in drawn]
     return chart(
         "dispatch",
         "Dispatch against price",
@@ -145,9 +148,8 @@ def extras(run: Run, time: Timeline) -> list[Json]:
     for number, ((kind, unit), labels) in enumerate(groups.items()):
         names = [f"{point.rpartition('.')[0]}: {label}" for point, label in labels.items()]
         lines = _each(names, [time.mean(point) for point in labels], "step")
-        what = ", ".join(dict.fromkeys(labels.values()))
         axis = f"Reading ({unit_of(unit, run.summary['currency'])})"
-        title, note = layout.looks[kind]["label"], _first(names, f"{what}.")
+        title, note = layout.looks[kind]["label"], _first(names, "As each device reports it.")
         charts.append(chart(f"extras-{number}", title, note, time.x, panel(axis, lines, zero=True)))
     return charts
 

@@ -82,7 +82,7 @@ def write_comparison(folder: Path, runs: Mapping[str, Path]) -> Path:
     base = USUAL_BASELINE
     if base not in opened:
         base = max(summaries, key=lambda name: summaries[name]["total_cost"])
-    against = {"strategy": base, "total_cost": summaries[base]["total_cost"]}
+    against = verdict.as_baseline(base, summaries[base])
     rows = {name: verdict.answers(summary, against) for name, summary in summaries.items()}
     alike = all(_same_time(first, run) for run in opened.values())
     overlays = charts.overlays(opened)
@@ -147,7 +147,7 @@ def _baseline(run: Run, other: Run) -> Json:
     name = other.meta.get("strategy")
     if not name or name == run.meta.get("strategy"):
         name = other.folder.resolve().name
-    return {"strategy": name, "total_cost": other.summary["total_cost"]}
+    return verdict.as_baseline(name, other.summary)
 
 
 def _events(run: Run) -> Json:

@@ -45,6 +45,19 @@ def saving(total: float, baseline: float, currency: str) -> str:
     return f"{number(difference)} {currency}"
 
 
+def as_baseline(name: str, summary: Json) -> Json:
+    """What another run needs of this one, to set its cost against it."""
+    return {"strategy": name, **{key: summary[key] for key in ("total_cost", "load_shed_kwh")}}
+
+
+def _unpriced(summary: Json, baseline: Json) -> str:
+    """Shed load has no price, so a run can be the cheaper one by serving less."""
+    more_kwh = baseline.get("load_shed_kwh", summary["load_shed_kwh"]) - summary["load_shed_kwh"]
+    if abs(more_kwh) < 1:
+        return ""
+    return f" and shed {number(abs(more_kwh))} kWh {'more' if more_kwh > 0 else 'less'} load"
+
+
 def cost(summary: Json, baseline: Json | None) -> Answer:
     total, currency = summary["total_cost"], summary["currency"]
     value = f"{number(total)} {currency}"
@@ -56,7 +69,7 @@ def cost(summary: Json, baseline: Json | None) -> Answer:
         return Answer("Cost", "none", value, f"The same as {name}.", f"as costly as {name}")
     word = "cheaper" if total < other else "dearer"
     phrase = f"{saving(total, other, currency)} {word} than {name}"
-    detail = f"{phrase}, which cost {number(other)} {currency}."
+    detail = f"{phrase}, which cost {number(other)} {currency}{_unpriced(summary, baseline)}."
     return Answer("Cost", "good" if total < other else "warn", value, detail, phrase)
 
 

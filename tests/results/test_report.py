@@ -203,3 +203,36 @@ def test_a_radial_schematic_has_no_overlap_or_crossing(choices):
 def test_meshes_and_several_sources_are_drawn_too():
     xy = schematic(7, [(0, 1), (1, 2), (2, 3), (3, 1), (4, 5), (5, 3)], [0, 4])
     assert len(np.unique(xy, axis=0)) == 7
+
+
+def test_lost_readings_leave_a_gap_in_the_stack_and_in_the_band(page, tmp_path):
+    site = make_site()
+    with Store(tmp_path, site, {}) as store:
+        meters = Meters(site, store)
+        for hour in range(5):
+            lost = site.points.reads.names if hour == 2 else ()
+            meters.tick(hour, {"homes.p_kw": -5, "bus.c.vm_pu": 0.96}, bad=lost)
+    path = write_report(tmp_path)
+    assert data(path)["charts"][0]["panels"][0]["series"][-1]["y"] == [5, 5, None, 5, 5]
+    visit(page, path)
+    shaded = page.eval_on_selector(
+        "#chart-voltage .js-fill",
+        """band => {
+            const { x, y, width, height } = band.getBBox();
+            const inside = (hour, up) =>
+                band.isPointInFill(new DOMPoint(x + (hour / 4) * width, y + up * height));
+            return [0.5, 1.5, 2.5, 3.5].map(hour => [0.1, 0.9].map(up => inside(hour, up)));
+        }""",
+    )
+    assert shaded == [[True, True], [False, False], [True, True], [True, True]]
+
+
+def test_a_cost_is_not_set_against_one_that_served_less_without_a_word(record, tmp_path):
+    run = record(tmp_path / "a")
+    rule = record(
+        tmp_path / "b", strategy="rule", summary={"load_shed_kwh": 412, "total_cost": 120}
+    )
+    told = "10.0% dearer than rule, which cost 120 EUR and shed 412 kWh more load."
+    assert told in write_report(run, rule).read_text(encoding="utf-8")
+    both = write_comparison(tmp_path, {"uncoordinated": rule, "pso-gwo": run})
+    assert "and shed 412 kWh more load." in both.read_text(encoding="utf-8")

@@ -76,7 +76,7 @@ function traceOf(series, x) {
   const looks = {
     step: { line: step },
     dashed: { line: { ...step, dash: "dot" } },
-    band: { line: step, fill: "tonexty", fillcolor: "rgba(90, 101, 114, 0.1)" },
+    band: { line: step },
     line: { line: { color: shade, width: 2 } },
     trace: { line: { color: shade, width: 1 }, hoverinfo: "skip" },
     dots: { mode: "markers", marker: { color: shade, size: 5 }, cliponaxis: false },
@@ -85,6 +85,25 @@ function traceOf(series, x) {
     down: area,
   };
   return { x, y: series.y, name: escaped(series.name), mode: "lines", ...looks[series.style] };
+}
+
+// The shade between two step lines, as one outline for each stretch in which both are known.
+// Plotly's own fill to the next trace cuts across the chart where a line has a gap.
+function bandOf(high, low, x) {
+  const stretches = [[]];
+  for (let at = 1; at < x.length; at++) {
+    if (high[at] === null || low[at] === null) stretches.push([]);
+    else stretches.at(-1).push([x[at - 1], at], [x[at], at]);
+  }
+  const outline = stretches.filter((corners) => corners.length).flatMap((corners) => [
+    ...corners.map(([time, at]) => [time, high[at]]),
+    ...corners.reverse().map(([time, at]) => [time, low[at]]),
+    [null, null],
+  ]);
+  return {
+    x: outline.map(([time]) => time), y: outline.map(([, y]) => y), mode: "none",
+    fill: "toself", fillcolor: "rgba(90, 101, 114, 0.1)", hoverinfo: "skip",
+  };
 }
 
 function valueAxis(panel, domain) {
@@ -159,5 +178,8 @@ function drawChart(holder, chart, time, islanded = []) {
       visible: !off.includes(series.name),
     }));
   });
+  // Last, since the legend finds a series' trace by its place.
+  const [upper, lower] = chart.panels[0].series;
+  if (lower?.style === "band") traces.push(bandOf(upper.y, lower.y, shared));
   return Plotly.react(plot, traces, layout, PLOT_OPTIONS);
 }
