@@ -36,9 +36,13 @@ def matching(patterns: Iterable[str], names: Collection[str]) -> tuple[str, ...]
 
 
 def check_references(document: Document, network: Network | None, problems: Problems) -> None:
+    indices = set(filter(str.isdigit, network.bus_index)) - set(network.buses) if network else ()
+
     def need(place: Place, value: Any, what: str, known: Collection[str]) -> None:
         if isinstance(value, str | int | float) and str(value) not in known:
-            problems.add(place, f'there is no {what} "{value}". {suggest(str(value), known)}')
+            # A bus also answers to its index, but "16" may be far from the "R16" that was meant.
+            named = [name for name in known if name not in indices] if what == "bus" else known
+            problems.add(place, f'there is no {what} "{value}". {suggest(str(value), named)}')
 
     def need_series(place: Place, value: Any) -> None:
         if isinstance(value, str):

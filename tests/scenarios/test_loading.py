@@ -229,3 +229,10 @@ def test_scenarios_fit_the_json_schema(tmp_path, name):
 def test_the_manual_lists_todays_keys():
     page = Path(__file__).parents[2] / "docs" / "scenario-keys.md"
     assert page.read_text(encoding="utf-8") == markdown(), "Run `make docs`."
+
+
+def test_a_mistyped_bus_is_not_sent_to_an_index(tmp_path):
+    overrides = {"network": {"name": "cigre_lv"}, "pv.pv.bus": "R16"}
+    assert 'pv[0].bus: there is no bus "R16". Did you mean "Bus R16"?' in problems(
+        tmp_path, overrides
+    )
