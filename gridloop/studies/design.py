@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,6 +14,7 @@ from pydantic import Field
 import gridloop
 from gridloop.model.base import Table
 from gridloop.model.errors import InputError, suggest
+from gridloop.results.tally import Tally
 from gridloop.runner import api
 from gridloop.runner.folder import portable
 from gridloop.scenarios import bundled_names
@@ -138,7 +140,17 @@ def read_study(path: Path) -> tuple[StudyFile, list[Case]]:
                 key = hashlib.sha256(json.dumps([digest, strategy, seed]).encode()).hexdigest()
                 cases[key] = Case(key[:24], {"strategy": strategy, **swept}, seed, parcel)
     problems.raise_if_any()
+    known = numbers(Tally(scenario.site).summary())
+    limits = study.capacity.at_most if study.capacity else ()
+    for place, names in ((("metrics",), study.metrics), (("capacity", "at_most"), limits)):
+        for name in (name for name in names if name not in known):
+            problems.add(place, f'a summary has no number "{name}". {suggest(name, known)}')
+    problems.raise_if_any()
     return study, list(cases.values())
+
+
+def numbers(summary: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in summary.items() if v is None or type(v) in (int, float)}
 
 
 def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -6,12 +6,11 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from gridloop.model.errors import InputError, suggest
 from gridloop.runner.api import Source
 from gridloop.runner.folder import claimed
 from gridloop.runner.tables import write_rows
 from gridloop.studies import statistics
-from gridloop.studies.design import VERSION, Case, StudyFile, locate, read_study
+from gridloop.studies.design import VERSION, Case, locate, numbers, read_study
 from gridloop.studies.execution import run_here, run_on_dask
 from gridloop.studies.journal import open_journal
 
@@ -44,12 +43,9 @@ def study(
                 else:
                     journal.add(case.key, summary)
                     done[case.key] = summary
-                    _check_metrics(path, design, summary)
                 progress((len(done) + len(failed)) / len(cases))
         finished = [(case, done[case.key]) for case in cases if case.key in done]
         outcomes = [(case.settings, summary) for case, summary in finished]
-        for _, summary in finished[:1]:
-            _check_metrics(path, design, summary)
         result = {
             "version": VERSION,
             "runs": len(finished),
@@ -67,22 +63,7 @@ def study(
     return dict(json.loads(text))
 
 
-def _numbers(summary: Mapping[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in summary.items() if v is None or type(v) in (int, float)}
-
-
-def _check_metrics(path: Path, design: StudyFile, summary: Mapping[str, Any]) -> None:
-    known = _numbers(summary)
-    wanted = (*design.metrics, *(design.capacity.at_most if design.capacity else ()))
-    if problems := [
-        f'{path}: a summary has no number "{name}". {suggest(name, known)}'
-        for name in wanted
-        if name not in known
-    ]:
-        raise InputError(*problems)
-
-
 def _write_table(path: Path, finished: Sequence[tuple[Case, Mapping[str, Any]]]) -> Path:
-    rows = [{**case.settings, "seed": case.seed, **_numbers(summary)} for case, summary in finished]
+    rows = [{**case.settings, "seed": case.seed, **numbers(summary)} for case, summary in finished]
     write_rows(path, rows)
     return path

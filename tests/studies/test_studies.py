@@ -168,3 +168,12 @@ def test_the_scheduler_holds_few_runs_at_a_time(design, monkeypatch, lost):
         else:
             finished += runs
             assert sorted(case.key for case, _ in finished) == sorted(case.key for case in cases)
+
+
+def test_a_wrong_metric_is_refused_before_anything_runs(design, tmp_path):
+    design.write_text(f'{STUDY}metrics = ["mean_gap", "vm_min_pu", "v2g_kw"]')
+    with pytest.raises(InputError) as caught:
+        gridloop.study(design, out=tmp_path / "out", workers=0)
+    (problem,) = caught.value.problems
+    assert problem.endswith('metrics: a summary has no number "v2g_kw". Did you mean "v2g_kwh"?')
+    assert not (tmp_path / "out").exists()
