@@ -42,7 +42,7 @@ def export(
         problems.append(f'--format: there is no format "{form}". {suggest(form, FORMATS)}')
     elif form == "parquet" and importlib.util.find_spec("pyarrow") is None:
         problems.append(
-            '--format: Parquet needs an extra. In the checkout: pip install ".[parquet]"'
+            '--format: Parquet needs an extra. In the checkout: pip install -e ".[parquet]"'
         )
     paths = {table: out / f"{table}.{form}" for table in tables or TABLES}
     for table in _SIGNALS if points and not tables else ():

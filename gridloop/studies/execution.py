@@ -54,7 +54,7 @@ def run_on_dask(
         from distributed import Client, LocalCluster
     except ImportError:
         raise GridloopError(
-            'A study needs Dask. In the checkout, pip install ".[study]", or add --workers 0.'
+            'A study needs Dask. In the checkout, pip install -e ".[study]", or add --workers 0.'
         ) from None
 
     with ExitStack() as stack:
