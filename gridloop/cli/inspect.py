@@ -185,7 +185,8 @@ def _text(value: object) -> str:
     if isinstance(value, dict):
         return "; ".join(f"{key}: {_text(item)}" for key, item in value.items())
     if isinstance(value, list):
-        return ", ".join(map(_text, value[:12])) + (", ..." if len(value) > 12 else "")
+        rest = f", and {len(value) - 12:,} more, which --json lists" if len(value) > 12 else ""
+        return ", ".join(map(_text, value[:12])) + rest
     if isinstance(value, bool):
         return "yes" if value else "no"
     text = "-" if value is None else f"{value:.8g}" if isinstance(value, float) else str(value)

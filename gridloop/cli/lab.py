@@ -14,6 +14,8 @@ from gridloop.model.errors import InputError
 if TYPE_CHECKING:
     from gridloop.runner.routing import Route
 
+MOST_ALIKE = 5
+
 
 def emulate(
     scenario: opt.ScenarioName,
@@ -120,8 +122,20 @@ def probe(
     _print_rows(["name", "value", "unit", "status"], rows)
     if doubtful:
         print()
-        _print_rows(["name", "status", "hint"], doubtful)
+        _print_rows(["name", "status", "hint"], _gathered(doubtful))
     print(f"\n{len(rows):,} points, {len(doubtful):,} of them in doubt.")
+
+
+def _gathered(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One row for points with the same trouble, so that they do not bury the others' hints."""
+    alike: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    for row in rows:
+        alike.setdefault((row["status"], row.get("hint", "")), []).append(row)
+    gathered = []
+    for group in alike.values():
+        many = {**group[0], "name": f"{group[0]['name']} and {len(group) - 1:,} more"}
+        gathered += [many] if len(group) > MOST_ALIKE else group
+    return gathered
 
 
 def _routes(

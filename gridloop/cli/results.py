@@ -1,5 +1,6 @@
 """Commands for after a run."""
 
+import math
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -112,7 +113,7 @@ def replay(
                     for t in (d.first_s, d.worst_s)
                 ),
                 f"{d.ticks:,}",
-                *(f"{value:.6g} {d.unit}" for value in (d.recorded, d.replayed)),
+                *(_setpoint(value, d.unit) for value in (d.recorded, d.replayed)),
             ]
             for d in found.differences[:MOST_SHOWN]
         ),
@@ -120,3 +121,7 @@ def replay(
     )
     if (more := len(found.differences) - MOST_SHOWN) > 0:
         print(f"And {more:,} more setpoints, which --json lists.")
+
+
+def _setpoint(value: float, unit: str) -> str:
+    return "not sent" if math.isnan(value) else f"{value:.6g} {unit}".rstrip()

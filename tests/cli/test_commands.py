@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 import signal
 import subprocess
 import sys
@@ -9,7 +10,8 @@ from typer.testing import CliRunner
 
 from gridloop import InputError, open_run
 from gridloop.cli import app
-from tests.processes import gridloop, started, until
+from gridloop.runner import replay
+from tests.processes import free_port, gridloop, started, until
 from tests.sites import write_small
 
 CONTRACT = {
@@ -163,3 +165,19 @@ def test_a_remark_on_a_file_is_made_once(tmp_path):
     line = ["study", str(study), "--workers", "0", "--out", str(tmp_path / "out")]
     result = CliRunner().invoke(app, line, catch_exceptions=False)
     assert result.stderr.count(f"{tmp_path / 's.csv'}: 1 skipped") == 1
+
+
+def test_replay_shows_a_setpoint_that_was_not_sent_in_words(monkeypatch):
+    found = replay.Replay(1, 1, [replay.Difference("chp.p_set_kw", "kW", 1, 0, 0, math.nan, 7)], [])
+    monkeypatch.setattr(replay, "replay", lambda *_, **__: found)
+    assert invoke("replay", "run").split()[-4:] == ["not", "sent", "7", "kW"]
+
+
+def test_probe_does_not_bury_a_hint_under_points_that_are_not_mapped(tmp_path):
+    link = {"port": free_port(), "handshake": False, "unmapped": "ignore"}
+    path = write_small(tmp_path, {"links.modbus": link | {"map": {"grid.p_kw": {"address": 0}}}})
+    with started("emulate", path) as plant:
+        assert "Serving" in plant.stdout.readline()
+        everything, doubts, _ = invoke("probe", path).split("\n\n")
+    assert f"and {everything.count('missing') - 1} more" in doubts
+    assert doubts.count("It is not in the map.") == 1

@@ -72,3 +72,8 @@ def test_bad_input_exits_with_2_and_prints_no_json(tmp_path):
     result = gridloop("inspect", "series", tmp_path / "absent.csv", "--json")
     assert (result.returncode, result.stdout) == (2, "")
     assert "no such file" in result.stderr
+
+
+def test_a_long_list_says_where_the_rest_is():
+    shown = CliRunner().invoke(app, ["inspect", "network", "case33bw"]).stdout
+    assert "and 21 more, which --json lists" in shown
