@@ -122,7 +122,7 @@ function showPlan() {
     byId("plan-note").textContent = [
       plan.failed ? "The last attempt failed." : plan.missed_deadline ? "The last attempt was late." : "",
       `Planned at ${when(state.clock, plan.time_s)} in ${figure(plan.solve_s, 2)} s${plan.gap === null ? "" : `, within ${figure(100 * plan.gap, 2)}% of its bound`}.`,
-      short ? `Short: ${short.subject}, ${amount(short.amount, short.unit)} (${short.reason})${plan.shortfall_count > 1 ? `, and ${plan.shortfall_count - 1} more` : ""}.` : "",
+      short ? `Forecast shortfall: ${short.subject}, ${amount(short.amount, short.unit)} (${short.reason})${plan.shortfall_count > 1 ? `, and ${plan.shortfall_count - 1} more` : ""}.` : "",
     ].join(" ");
   }
   const chart = { x: history.time_s, panels: [{ axis: "Import (kW)", series, limits: [], least_span: 2 }], fixed: true };
