@@ -22,7 +22,7 @@ def open_model(model: Path | str) -> Any:
         import opendssdirect
     except ImportError:
         raise InputError(
-            'OpenDSS models need an extra. In the checkout: pip install ".[opendss]"'
+            'OpenDSS models need an extra. In the checkout: pip install -e ".[opendss]"'
         ) from None
     dss = opendssdirect.dss.NewContext()
     # A model is a script. It may still write files, but it may not start programs.
