@@ -18,8 +18,9 @@ from gridloop.model.base import Floats, Ints
 _SMOOTH_TERMS = ("loss", "voltage_deviation", "load_variance")
 #: The interpreter's share of a round, in units of one store's step.
 _ROUND_WORK = 20_000
-#: A pass with this many times the work of the rest of a round gets a round to itself.
-_DWARFED = 5
+#: After a firm start, this many rounds have one pass each, since the prices are nearly right.
+#: Later ones have more, or rows would firm up before a peak has been levelled.
+_BRIEF_ROUNDS = 4
 #: Soft rows let devices go far, and stiff ones keep them within limits. So rounds get firmer.
 _FIRST_FIRMNESS, _FIRMING, _LAST_FIRMNESS = 0.02, 1.7, 30.0
 #: They firm up faster while the penalty is many tolerances, and a round leaves this share of it.
@@ -127,7 +128,9 @@ class Relaxation:
             # A ramp must be as stiff as the rows that pull against it.
             pull = (couplings.stiffness[: len(rows.keys)] / rows.natural).max(initial=1.0)
             ramped = curves._replace(ramp_stiffness=curves.ramp_stiffness * np.sqrt(pull))
-            descend(ramped, stores, couplings, nodal, values, ramps, power_kw, self._orders(number))
+            brief = start.firmness > _FIRST_FIRMNESS and number < _BRIEF_ROUNDS
+            orders = self._orders(number, brief)
+            descend(ramped, stores, couplings, nodal, values, ramps, power_kw, orders)
             rows.take_back(couplings)
         assert best
         return Relaxed(*best, max(proofs, key=lambda proof: proof.bound), firmness)
@@ -230,7 +233,7 @@ class Relaxation:
             bound, bound + np.vdot(multiplier, rows.aim), dial_prices, dial_bounds, ramp_prices
         )
 
-    def _orders(self, number: int) -> Ints:
+    def _orders(self, number: int, brief: bool) -> Ints:
         """Whose turn it is, in each pass of a round. Many cheap passes share one power flow."""
         curves, stores = self._curves, self._problem.fleet.stores
         dials = np.flatnonzero((curves.low < curves.high).any(axis=1))
@@ -238,7 +241,7 @@ class Relaxation:
         steps = len(stores.hours)
         work = (stores.last - stores.first)[free].sum() + len(dials) * steps + 1
         overhead = _ROUND_WORK + 2 * len(self._problem.site.network.buses) * steps
-        passes = 1 if work > _DWARFED * overhead else min(int(overhead // work) + 2, 12)
+        passes = 1 if brief else min(int(overhead // work) + 2, 12)
         rng = np.random.default_rng(number)
         return np.array(
             [

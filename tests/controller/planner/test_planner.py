@@ -65,6 +65,14 @@ def test_a_pooled_start_for_a_fleet_that_fills_the_feeder_ends_where_a_direct_on
     assert pooled.gap < 0.005
 
 
+def test_a_large_fleet_levels_a_priced_peak_from_one_decision_to_the_next():
+    scenario = scenarios.load("feeder33", {"objective.peak_to_valley": 1})
+    site, planner = scenario.site, Planner(scenario.site, "relaxed")
+    for hour in (15, 17):
+        situation = opening_situation(site, scenario.outlook, site.start_s + hour * 3600)
+        assert planner.plan(situation).verdict.gap < 0.002
+
+
 def test_the_swarm_finds_the_taps_and_capacitors_that_rounding_misses_in_a_narrow_band():
     site, situation = opening("residential31")
     site = changed(site, grid={"vm_min_pu": 0.97, "vm_max_pu": 1.03})
