@@ -5,6 +5,7 @@ the largest file and never read it, and one a second that vanishes in mid-reques
 """
 
 import asyncio
+import gc
 import multiprocessing
 import socket
 import tempfile
@@ -68,6 +69,7 @@ def measure(site, *, recorded, watched):
             stack.callback(browsers.join)
             stack.callback(browsers.kill)
             ready.wait()
+        gc.freeze()  # As a run on the wall clock does, or a full collection stalls one tick.
         return asyncio.run(lateness_ms(site, observers))
 
 
