@@ -238,5 +238,10 @@ async def test_link_outlives_connections_that_are_cut_at_random(settings, monkey
                 await link.write(orders(points, {"bess.p_set_kw": 5}))
                 await asyncio.sleep(0.0005)
             assert time.monotonic() - began_s < 5 * settings.timeout_s, "calls waited on the dead"
-            await until(lambda: link.write(orders(points, {"bess.p_set_kw": 6})))
-            await until(lambda: in_force(panel, "bess.p_set_kw") == 6)
+
+            # As each tick does. GTNET has no receipts, so a write just after a cut is lost unseen.
+            async def arrives():
+                await link.write(orders(points, {"bess.p_set_kw": 6}))
+                return in_force(panel, "bess.p_set_kw") == 6
+
+            await until(arrives)
