@@ -27,8 +27,7 @@ class Stillness:
         self._device = np.array([numbers.setdefault(p.device, len(numbers)) for p in reads])
         self._constants = [reads.index_of[name] for name in constants]
         self._stores = _Stores(site)
-        powered = (*site.loads, *site.renewables, *site.generators, *site.batteries)
-        self._devices_kw = reads.of([*(d.name for d in powered), *site.chargers.names], "p_kw")
+        self._devices_kw = reads.of([*(d.name for d in site.powered), *site.chargers.names], "p_kw")
         self._grid_kw = reads.at("grid", "p_kw")
         self._timed = np.append(self._devices_kw, self._grid_kw)
         self._timeout_s = site.controller.frozen_s or np.inf

@@ -9,6 +9,7 @@ import numpy as np
 from gridloop.model.base import DAY_S, HOUR_S, Floats
 from gridloop.model.errors import InputError
 from gridloop.model.sources import RecordsFile, time_zone
+from gridloop.model.stations import MAX_CAPACITY_KWH
 from gridloop.readers.cells import is_missing, plain
 from gridloop.readers.meanings import Meanings, find_meanings
 from gridloop.readers.skipped import Skipped
@@ -26,7 +27,6 @@ from gridloop.readers.times import Stamps, local_s, readings_of
 from gridloop.readers.units import unit_in
 
 #: Beyond these a record is faulty. The largest battery that a scenario takes is the same.
-MAX_KWH = 2000.0
 MAX_STAY_S = 90 * DAY_S
 
 _TO_KWH = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
@@ -95,7 +95,9 @@ def read_sessions(options: RecordsFile) -> Sessions:
     skipped.add(stay_s < 0, "leaves before it arrives", leaving)
     skipped.add(stay_s > MAX_STAY_S, f"stays over {MAX_STAY_S / DAY_S:g} days", leaving)
     skipped.add(energy_kwh < 0, "negative energy", meanings.energy[-1])
-    skipped.add(energy_kwh > MAX_KWH, f"over {MAX_KWH:,g} kWh", meanings.energy[-1])
+    skipped.add(
+        energy_kwh > MAX_CAPACITY_KWH, f"over {MAX_CAPACITY_KWH:,g} kWh", meanings.energy[-1]
+    )
     kept = skipped.kept
     if not kept.any():
         raise InputError(f"{table.path}: no record can be used.", *skipped.lines())
@@ -212,7 +214,7 @@ def _energy_unit(
     usual = float(np.median(values[values > 0])) if (values > 0).any() else 0.0
     stated = unit_in(table.label(column)) or unit_in(typed)
     unit = options.energy_unit or (stated.name if stated and stated.name in _TO_KWH else None)
-    if unit and usual and not 0.1 < usual * _TO_KWH[unit] < MAX_KWH / 2:
+    if unit and usual and not 0.1 < usual * _TO_KWH[unit] < MAX_CAPACITY_KWH / 2:
         raise InputError(
             f"{place}: a usual session of {usual:g} {unit} is not believable. Set "
             "energy_unit, or columns.energy if this column is a running total."

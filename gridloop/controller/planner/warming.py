@@ -28,7 +28,7 @@ def rehearsal(site: Site) -> tuple[Site, Situation]:
         discharge_price=0 * steps,
         power_kw={plant.name: 0 * steps for plant in site.renewables}
         | {load.name: load_kw * steps for load in site.loads},
-        inputs=dict.fromkeys(site.points.reads.names, 0 * steps),
+        inputs={f"{d.name}.{key}": 0 * steps for d in site.powered for key in d.inputs()},
         grid_up=steps > 0,
         vehicles=Visits(
             arrival_s=edges_s[0] * each,
