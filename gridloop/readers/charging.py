@@ -26,7 +26,7 @@ from gridloop.readers.timecolumns import (
 from gridloop.readers.times import Stamps, local_s, readings_of
 from gridloop.readers.units import unit_in
 
-#: Beyond these a record is faulty. The largest battery that a scenario takes is the same.
+#: A record is faulty if it stays longer than this, or takes more than the largest battery holds.
 MAX_STAY_S = 90 * DAY_S
 
 _TO_KWH = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
